@@ -227,6 +227,16 @@ impl Story {
         self.require(course == fate, "split: one write committed and another rolled back");
     }
 
+    /// Every write has committed, as far as a manager can see. A subordinate that its operator told
+    /// to commit takes the absence of a branch after a lost reply for that commit.
+    fn seems_committed(&self) -> bool {
+        self.writes().all(|piece| match piece.end {
+            Some((Fate::Committed, _)) => true,
+            Some((_, Hand::Loss)) => piece.nested && self.overruled,
+            _ => false,
+        })
+    }
+
     fn judge(&self, log_failed: bool) {
         let fates = || self.writes().map(|piece| piece.end.map(|(fate, _)| fate));
         let all = |fate| fates().all(|other| other == Some(fate));
@@ -264,7 +274,7 @@ impl Story {
                 self.require(broken, "a heuristic outcome was reported, and there was none");
                 self.require(self.reported || log_failed, "its heuristic outcome was not recorded");
                 match kind {
-                    ErrorKind::HeuristicCommit => (committed, Status::Committed),
+                    ErrorKind::HeuristicCommit => (self.seems_committed(), Status::Committed),
                     ErrorKind::HeuristicRollback => (rolled_back, Status::RolledBack),
                     // Branches that wrote nothing, or that strayed later, also go into the sum.
                     _ if self.doom.is_some() || self.overruled => (true, Status::Unknown),
