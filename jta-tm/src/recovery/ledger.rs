@@ -32,6 +32,9 @@ pub(crate) struct Ledger {
     superiors: BTreeMap<Xid, Serial>,
     /// Transactions whose decision may or may not have been written, and since when.
     pub(super) unsettled: BTreeMap<Serial, SystemTime>,
+    /// Transactions whose marker may or may not have been written, with their last resource. A scan
+    /// cannot be relied on to lead to them, for it may reach a replica or other data.
+    pub(crate) unasked: BTreeMap<Serial, u32>,
     claimed: BTreeSet<Incarnation>,
     elsewhere: BTreeSet<Incarnation>,
     sites: BTreeMap<Incarnation, Vec<MarkerSite>>,
@@ -47,6 +50,7 @@ impl Ledger {
         if let Some(superior) = &entry.record.superior {
             self.superiors.insert(superior.clone(), serial);
         }
+        self.unasked.remove(&serial);
         self.entries.insert(serial, entry);
     }
 

@@ -93,10 +93,11 @@ impl<'a> Pass<'a> {
             let problem = mismatch(&connection, connection.info.identity());
             self.findings.problems.entry(Topic::Identity).or_insert(problem);
         }
-        if self.only.is_none()
-            && let Err(error) = self.tend_markers(&connection).await
-        {
-            self.fail(Topic::Markers, error);
+        if self.only.is_none() {
+            self.ask_after_lost_replies().await;
+            if let Err(error) = self.tend_markers(&connection).await {
+                self.fail(Topic::Markers, error);
+            }
         }
         Ok(())
     }
@@ -314,6 +315,24 @@ impl<'a> Pass<'a> {
             coordinator.supervisor.nudge();
         }
         coordinator.retire_if_finished(&id.serial);
+    }
+
+    /// Finds out whether the commits that this last resource never answered have left a marker.
+    async fn ask_after_lost_replies(&mut self) {
+        let (coordinator, index, mut sites) = (self.coordinator, self.index, Sites::new());
+        let unasked = coordinator.ledger.lock().unasked.clone();
+        for (serial, _) in unasked.into_iter().filter(|(_, site)| *site == index) {
+            let found = match self.standing(&serial) {
+                None | Some(Standing::Unreadable) => Ok(Some(false)),
+                Some(Standing::Undecided) => coordinator.enter_marked(serial, &mut sites).await,
+                Some(_) => Ok(None),
+            };
+            match found {
+                Ok(None) => drop(coordinator.ledger.lock().unasked.remove(&serial)),
+                Ok(Some(_)) => self.findings.retry = true,
+                Err(error) => self.fail(Topic::LastResource, error),
+            }
+        }
     }
 
     /// Deletes the markers that are spent, and takes up those that earlier openings left.

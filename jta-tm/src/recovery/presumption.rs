@@ -24,6 +24,20 @@ impl Coordinator {
         serial: Serial,
         connections: &mut Sites<'a>,
     ) -> XaResult<bool> {
+        if let Some(entered) = self.enter_marked(serial, connections).await? {
+            return Ok(entered);
+        }
+        let record = Record::new(serial, Decision::Rollback, wall_clock(), Vec::new());
+        Ok(self.enter(Entry::new(record, Vec::new())))
+    }
+
+    /// Asks the last resources for a transaction's marker. If one has it, returns whether the
+    /// transaction has an entry now.
+    pub(super) async fn enter_marked<'a>(
+        &'a self,
+        serial: Serial,
+        connections: &mut Sites<'a>,
+    ) -> XaResult<Option<bool>> {
         let sites = self.ledger.lock().sites_of(serial.incarnation).to_vec();
         for site in sites {
             let marker = self.ask(&site, serial, connections).await.map_err(|error| {
@@ -36,11 +50,10 @@ impl Coordinator {
             if let Some(entry) = marker? {
                 let entered = self.enter(entry);
                 self.nudge_all();
-                return Ok(entered);
+                return Ok(Some(entered));
             }
         }
-        let record = Record::new(serial, Decision::Rollback, wall_clock(), Vec::new());
-        Ok(self.enter(Entry::new(record, Vec::new())))
+        Ok(None)
     }
 
     async fn ask<'a>(

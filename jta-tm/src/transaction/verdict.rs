@@ -123,7 +123,11 @@ impl Completion<'_> {
             Outcome::Undecided if machine.promised => {}
             Outcome::Undecided if maybe_logged => coordinator.ledger.lock().unsettle(serial),
             // With no record, the marker or the presumption of abort decides.
-            Outcome::Undecided => {}
+            Outcome::Undecided => {
+                if let Some(last) = self.last_resource().filter(|_| machine.any(Stage::Prepared)) {
+                    coordinator.ledger.lock().unasked.insert(serial, last.registered);
+                }
+            }
             _ if machine.is_finished() => {
                 if machine.promised {
                     coordinator.ledger.lock().remove(&serial);

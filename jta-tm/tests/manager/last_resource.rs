@@ -1,7 +1,10 @@
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
 use jta_log::LogErrorKind;
 use jta_tck::script::{Answer, BranchState, Method, ScriptedSource};
 use jta_tm::{ErrorKind, Resolution, UserTransaction};
-use jta_xa::{ResourceInfo, XaCode};
+use jta_xa::{RecoverySource, ResourceInfo, XaCode, XaResource, XaResult};
 
 use crate::rig::{Mishap, Rig, completion, enlist};
 
@@ -69,6 +72,30 @@ fn after_a_lost_reply_recovery_follows_the_marker() {
             assert_eq!((a.states(), local.markers().len()), (vec![fate], 0));
         }
     }
+}
+
+/// An address that can be made to lead to another server.
+struct Address(Mutex<ScriptedSource>);
+
+impl RecoverySource for Address {
+    fn open_resource(&self) -> XaResult<Arc<dyn XaResource>> {
+        self.0.lock().unwrap().open_resource()
+    }
+}
+
+#[test]
+fn after_a_lost_reply_the_marker_is_asked_for_even_if_no_scan_shows_the_branch() {
+    let rig = Rig::new();
+    let (local, a) = (last(&rig, "local"), rig.journal.source("a"));
+    let address = Arc::new(Address(Mutex::new(ScriptedSource::new("elsewhere"))));
+    rig.tm.register_lazy("a", address.clone()).unwrap();
+    local.once(Method::CommitWithMarker, Answer::lost_reply());
+    assert_eq!(rig.commit(&[&local, &a]).unwrap_err().kind(), ErrorKind::OutcomeUnknown);
+    let recovery = rig.tm.drain(Duration::ZERO);
+    assert_eq!((recovery.is_drained(), recovery.unfinished.len()), (false, 1), "{recovery:?}");
+    *address.0.lock().unwrap() = a.clone();
+    rig.recover_fully();
+    assert_eq!((a.states(), local.markers().len()), (vec![BranchState::Committed], 0));
 }
 
 #[test]
