@@ -58,13 +58,35 @@
 //! and each later one reads it. Leave that message there. If the account may not use that queue,
 //! set `identity` instead, and give every store a different one.
 //!
-//! # A defect of the broker
+//! # Required broker configuration
 //!
 //! If the broker restarts while a receive is prepared, its KahaDB store counts that message off
-//! twice. From the start after that one, it holds back one message of the queue for each such
-//! receive. They are not lost, and no client can help it. So once a broker has logged
-//! `Recovered prepared XA TX`, remove `db.data`, `db.redo` and `db.free` from the store's folder
-//! before its next start: it then builds its index anew from the journal.
+//! twice, and from the start after that one it holds back a message of the queue. A queue that the
+//! broker's `activemq.xml` declares is spared, so declare each one that you receive from, by its
+//! full name. The adapter cannot check this.
+//!
+//! ```xml
+//! <destinationPolicy>
+//!   <policyMap>
+//!     <policyEntries>
+//!       <policyEntry queue=">" expireMessagesPeriod="0"/>
+//!     </policyEntries>
+//!   </policyMap>
+//! </destinationPolicy>
+//! <destinations>
+//!   <queue physicalName="orders"/>
+//! </destinations>
+//! ```
+//!
+//! The broker opens a declared queue a moment before it recovers prepared branches. Whatever reads
+//! the queue in that moment makes their messages deliverable a second time. So the policy turns off
+//! the periodic search for expired messages, and no JMX tool may browse the queue during a start.
+//! With the default settings, the broker opens queues named like `Consumer.shop.orders` just as
+//! early, and first searches them 30 seconds later.
+//!
+//! If a broker has logged `Recovered prepared XA TX` without this configuration, stop it and remove
+//! `db.data`, `db.redo` and `db.free` from the store's folder once. It then builds its index anew
+//! from the journal, and delivers what it held back.
 //!
 //! Tested with ActiveMQ 5.17.2 on KahaDB, and not with Artemis or a JDBC store.
 //!

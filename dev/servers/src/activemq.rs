@@ -14,6 +14,24 @@ log4j.appender.out=org.apache.log4j.ConsoleAppender
 log4j.appender.out.layout=org.apache.log4j.SimpleLayout
 ";
 
+/// The configuration that docs/activemq.md requires. `{queues}` stands for their elements.
+const DECLARING: &str = r##"<beans xmlns="http://www.springframework.org/schema/beans">
+  <broker xmlns="http://activemq.apache.org/schema/core" useJmx="false" dataDirectory="data">
+    <destinationPolicy>
+      <policyMap>
+        <policyEntries>
+          <policyEntry queue=">" expireMessagesPeriod="0"/>
+        </policyEntries>
+      </policyMap>
+    </destinationPolicy>
+    <destinations>{queues}</destinations>
+    <transportConnectors>
+      <transportConnector uri="tcp://127.0.0.1:#{systemProperties['jta.port']}"/>
+    </transportConnectors>
+  </broker>
+</beans>
+"##;
+
 /// A private ActiveMQ broker that speaks OpenWire and keeps its messages on disk.
 #[derive(Debug)]
 pub struct ActiveMq {
@@ -30,15 +48,29 @@ impl ActiveMq {
         SHARED.get_or_init(Self::start)
     }
 
-    /// Starts a broker.
+    /// Starts a broker with the default settings.
     pub fn start() -> Self {
         Self::start_with("broker:(tcp://127.0.0.1:{port})?useJmx=false&dataDirectory=data")
+    }
+
+    /// Starts a broker whose configuration declares these queues, so that it does not miscount
+    /// them when it restarts with a prepared receive. The names go into XML as they are.
+    pub fn start_declaring(queues: &[&str]) -> Self {
+        let folder = Folder::new("activemq", "KILL");
+        let queues: Vec<_> =
+            queues.iter().map(|name| format!(r#"<queue physicalName="{name}"/>"#)).collect();
+        let configuration = DECLARING.replace("{queues}", &queues.concat());
+        fs::write(folder.path().join("broker.xml"), configuration).expect("configure the broker");
+        Self::start_in(folder, "xbean:file:broker.xml?validate=false")
     }
 
     /// Starts a broker from its URI, in which `{port}` stands for the port. Relative paths lead
     /// into the broker's folder.
     pub fn start_with(uri: &str) -> Self {
-        let folder = Folder::new("activemq", "KILL");
+        Self::start_in(Folder::new("activemq", "KILL"), uri)
+    }
+
+    fn start_in(folder: Folder, uri: &str) -> Self {
         fs::write(folder.path().join("log4j.properties"), LOGGING).expect("configure the log");
         let args = [
             "-Xmx256m",
@@ -46,6 +78,7 @@ impl ActiveMq {
             "-XX:+UseSerialGC",
             "-XX:-UsePerfData",
             "-Dlog4j.configuration=file:log4j.properties",
+            "-Djta.port={port}",
             "-cp",
             Self::CLASS_PATH,
             "org.apache.activemq.console.command.ShellCommand",

@@ -4,6 +4,8 @@
 //! ```text
 //! relay LOG_FOLDER activemq://HOST:PORT postgres://USER@HOST/DATABASE
 //! ```
+//!
+//! The broker's configuration must declare the queue `orders`, as docs/activemq.md shows.
 
 use std::time::Duration;
 use std::{env, thread};

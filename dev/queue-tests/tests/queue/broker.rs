@@ -1,7 +1,6 @@
 //! What the tests do to a broker again and again.
 
 use std::fmt::Debug;
-use std::fs;
 use std::process::Command;
 use std::time::Duration;
 
@@ -103,24 +102,4 @@ pub(crate) fn run(command: &mut Command) -> String {
     let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
-}
-
-/// Kills the broker and starts it as docs/activemq.md tells operators to: with a new index, if its
-/// last start found a prepared branch.
-pub(crate) fn restart(broker: &ActiveMq) {
-    if broker.log().contains("Recovered prepared XA TX") {
-        restart_with_new_index(broker);
-    } else {
-        broker.restart();
-    }
-}
-
-pub(crate) fn restart_with_new_index(broker: &ActiveMq) {
-    broker.crash();
-    let store = broker.folder().join("data/localhost/KahaDB");
-    fs::remove_file(store.join("db.data")).unwrap();
-    for companion in ["db.redo", "db.free"] {
-        let _ = fs::remove_file(store.join(companion));
-    }
-    broker.restart();
 }

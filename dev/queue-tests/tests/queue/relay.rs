@@ -32,7 +32,8 @@ impl Drop for Worker {
 
 #[test]
 fn each_message_gives_one_row_and_one_message_through_twenty_worker_and_two_broker_kills() {
-    let (broker, database) = (ActiveMq::start(), Postgres::shared().database());
+    let (broker, database) =
+        (ActiveMq::start_declaring(&["orders"]), Postgres::shared().database());
     let (proxy, log) = (Proxy::start(database.port()), tempfile::tempdir().unwrap());
     database.sql("CREATE TABLE orders (item text NOT NULL)");
     let items: Vec<_> = (0..MESSAGES).map(|number| format!("item {number:04}")).collect();
@@ -64,7 +65,7 @@ fn each_message_gives_one_row_and_one_message_through_twenty_worker_and_two_brok
         feed(second);
         decided.iter().for_each(|trap| trap.wait());
         if round == 6 || round == 13 {
-            restart(&broker);
+            broker.restart();
             assert!(decided.is_none() || in_doubt() > 0);
             drop(decided);
             wait_until("the worker has carried on", || rows() >= fed + batch.len() - rest.len());
@@ -90,7 +91,7 @@ fn each_message_gives_one_row_and_one_message_through_twenty_worker_and_two_brok
     drop(worker);
     assert_eq!(database.sql("SELECT item FROM orders ORDER BY item"), items.join("\n"));
     // What is still left shows for certain once the broker has only its disk to go by.
-    restart(&broker);
+    broker.restart();
     let auditor = connect_to(broker.port(), "");
     let mut shipped = drain(&auditor, "shipments");
     shipped.sort();
