@@ -27,6 +27,9 @@ pub(crate) struct Coordinator {
     pub(crate) platform: Platform,
     pub(crate) context: Context,
     pub(crate) log_id: LogId,
+    /// Keeps this manager's figures apart from those of another in the process.
+    #[cfg(feature = "metrics")]
+    pub(crate) label: metrics::Label,
     pub(crate) lease: Option<Duration>,
     pub(crate) journal: Journal,
     pub(crate) directory: Directory,
@@ -92,6 +95,8 @@ impl Coordinator {
             platform,
             context: Context::new(),
             log_id: log.id(),
+            #[cfg(feature = "metrics")]
+            label: metrics::Label::new("log", Arc::<str>::from(log.id().to_string())),
             lease: log.lease(),
             journal: Journal::new(log),
             directory: Directory::default(),

@@ -36,15 +36,22 @@ pub(crate) fn guarded<T>(code: impl FnOnce() -> T) -> Result<T, Panic> {
 }
 
 /// Polls another's future inside its runtime.
+pub(crate) fn poll_guarded<T>(
+    runtime: &Runtime,
+    future: &mut BoxFuture<'_, T>,
+    context: &mut Context<'_>,
+) -> Poll<Result<T, Panic>> {
+    match guarded(|| runtime.enter(|| future.as_mut().poll(context))) {
+        Ok(poll) => poll.map(Ok),
+        Err(panic) => Poll::Ready(Err(panic)),
+    }
+}
+
 pub(crate) async fn guarded_future<T>(
     runtime: Runtime,
     mut future: BoxFuture<'_, T>,
 ) -> Result<T, Panic> {
-    poll_fn(|context| match guarded(|| runtime.enter(|| future.as_mut().poll(context))) {
-        Ok(poll) => poll.map(Ok),
-        Err(panic) => Poll::Ready(Err(panic)),
-    })
-    .await
+    poll_fn(|context| poll_guarded(&runtime, &mut future, context)).await
 }
 
 type Work<T> = Box<dyn FnOnce() -> T + Send>;

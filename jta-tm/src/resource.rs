@@ -7,13 +7,13 @@ use std::task::{Context, Poll};
 
 use jta_log::Serial;
 use jta_xa::{
-    AsyncXaResource, BoxFuture, Dispatch, Flags, Marker, ResourceInfo, TransactionId, Vote, XaCode,
-    XaError, XaResource, XaResult, Xid,
+    AsyncXaResource, BoxFuture, Dispatch, Flags, Marker, ResourceInfo, SentCall, TransactionId,
+    Vote, XaCode, XaError, XaResource, XaResult, Xid,
 };
 
 use crate::coordinator::Coordinator;
 use crate::directory::Ticket;
-use crate::job::{Job, Panic, guarded, guarded_future};
+use crate::job::{Job, Panic, guarded, poll_guarded};
 use crate::machine::{Call, Reply};
 use crate::platform::Runtime;
 use crate::watch::{from_now, unless};
@@ -72,8 +72,7 @@ impl Via<'_> {
         runtime: &Runtime,
         call: BoxFuture<'static, XaResult<T>>,
     ) -> Answer<T> {
-        let call = guarded_future(runtime.clone(), call);
-        self.bound(Answer::Future(Box::pin(async { flatten(call.await) })))
+        self.bound(Answer::Foreign(runtime.clone(), call))
     }
 
     fn bound<T: Send + 'static>(self, answer: Answer<T>) -> Answer<T> {
@@ -99,6 +98,8 @@ fn flatten<T>(result: Result<XaResult<T>, Panic>) -> XaResult<T> {
 pub(crate) enum Answer<T> {
     Ready(Option<XaResult<T>>),
     Helper(Job<XaResult<T>>),
+    /// The future of a resource, which may panic and needs its runtime.
+    Foreign(Runtime, BoxFuture<'static, XaResult<T>>),
     Future(BoxFuture<'static, XaResult<T>>),
 }
 
@@ -123,6 +124,7 @@ impl<T> Future for Answer<T> {
         match self.get_mut() {
             Self::Ready(answer) => answer.take().map_or(Poll::Pending, Poll::Ready),
             Self::Helper(job) => Pin::new(job).poll(context),
+            Self::Foreign(runtime, future) => poll_guarded(runtime, future, context).map(flatten),
             Self::Future(future) => future.as_mut().poll(context),
         }
     }
@@ -167,6 +169,13 @@ fn no_markers() -> XaError {
 
 fn done((): ()) -> Reply {
     Reply::Done
+}
+
+fn voted(vote: Vote) -> Reply {
+    match vote {
+        Vote::Commit => Reply::Done,
+        Vote::ReadOnly => Reply::ReadOnly,
+    }
 }
 
 fn same<T>(value: T) -> T {
@@ -286,12 +295,7 @@ impl Resource {
         marker: Option<&Marker>,
     ) -> Answer<Reply> {
         match call {
-            Call::Prepare => {
-                call!(self, via, id, |r, id| r.prepare(&id.xid()), |vote| match vote {
-                    Vote::Commit => Reply::Done,
-                    Vote::ReadOnly => Reply::ReadOnly,
-                })
-            }
+            Call::Prepare => call!(self, via, id, |r, id| r.prepare(&id.xid()), voted),
             Call::CommitOnePhase => call!(self, via, id, |r, id| r.commit(&id.xid(), true), done),
             Call::Commit => call!(self, via, id, |r, id| r.commit(&id.xid(), false), done),
             Call::Rollback => call!(self, via, id, |r, id| r.rollback(&id.xid()), done),
@@ -310,6 +314,24 @@ impl Resource {
                 done
             ),
         }
+    }
+
+    /// Begins a call on this thread without waiting, if the resource can do that.
+    pub(crate) fn send(&self, id: BranchId, call: Call) -> Option<SentCall<'_, Reply>> {
+        fn replying<'a, T: 'a>(
+            rest: SentCall<'a, T>,
+            reply: fn(T) -> Reply,
+        ) -> SentCall<'a, Reply> {
+            Box::new(move || flatten(guarded(rest)).map(reply))
+        }
+
+        let Handle::Blocking(resource, _) = &self.handle else { return None };
+        let sent = guarded(|| match call {
+            Call::Prepare => Some(replying(resource.send_prepare(&id.xid())?, voted)),
+            Call::Commit => Some(replying(resource.send_commit(&id.xid())?, done)),
+            _ => None,
+        });
+        sent.unwrap_or_else(|panic| Some(Box::new(|| flatten(Err(panic)))))
     }
 
     pub(crate) fn scan(&self, via: Via<'_>) -> Answer<Vec<Xid>> {

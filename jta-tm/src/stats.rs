@@ -9,7 +9,7 @@ use crate::machine::Outcome;
 /// A snapshot of what a manager has done since it was opened, and of what it still owes.
 ///
 /// With the `metrics` feature the same figures go to the `metrics` crate, under the names given
-/// here.
+/// here. Each has the label `log`, the manager's [log id](crate::Manager::log_id).
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Stats {
@@ -127,14 +127,15 @@ impl Ending {
     }
 
     #[cfg(feature = "metrics")]
-    pub(crate) fn publish(self) {
+    pub(crate) fn publish(self, log: &metrics::Label) {
         let outcome = ["committed", "rolled_back", "heuristic", "unknown"][self.kind as usize];
-        metrics::counter!("jta_transactions_total", "outcome" => outcome).increment(1);
+        let labels = vec![log.clone(), metrics::Label::new("outcome", outcome)];
+        metrics::counter!("jta_transactions_total", labels).increment(1);
         if self.timed_out {
-            metrics::counter!("jta_timeouts_total").increment(1);
+            metrics::counter!("jta_timeouts_total", vec![log.clone()]).increment(1);
         }
         if let Kind::Committed = self.kind {
-            metrics::histogram!("jta_commit_seconds").record(self.took);
+            metrics::histogram!("jta_commit_seconds", vec![log.clone()]).record(self.took);
         }
     }
 }
@@ -184,13 +185,14 @@ impl Tally {
 
 #[cfg(feature = "metrics")]
 impl Stats {
-    pub(crate) fn publish(&self) {
-        metrics::gauge!("jta_transactions_open").set(self.open as f64);
-        metrics::gauge!("jta_transactions_in_doubt").set(self.in_doubt as f64);
-        metrics::gauge!("jta_resources_failing").set(self.failing_resources as f64);
-        metrics::gauge!("jta_transactions_damaged").set(self.damaged as f64);
-        metrics::gauge!("jta_oldest_in_doubt_seconds")
-            .set(self.oldest_in_doubt.unwrap_or_default());
-        metrics::counter!("jta_branches_recovered_total").absolute(self.recovered);
+    pub(crate) fn publish(&self, log: &metrics::Label) {
+        let gauge = |name: &'static str| metrics::gauge!(name, vec![log.clone()]);
+        gauge("jta_transactions_open").set(self.open as f64);
+        gauge("jta_transactions_in_doubt").set(self.in_doubt as f64);
+        gauge("jta_resources_failing").set(self.failing_resources as f64);
+        gauge("jta_transactions_damaged").set(self.damaged as f64);
+        gauge("jta_oldest_in_doubt_seconds").set(self.oldest_in_doubt.unwrap_or_default());
+        metrics::counter!("jta_branches_recovered_total", vec![log.clone()])
+            .absolute(self.recovered);
     }
 }

@@ -1,5 +1,7 @@
 bitflags::bitflags! {
     /// The flags of `start`, `end` and `recover`, with their standard numbers.
+    ///
+    /// Later releases may add flags, so test for the ones that you know, and not against `all()`.
     #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
     pub struct Flags: u32 {
         /// `start`: work in a branch that already exists.

@@ -53,7 +53,7 @@ pub use flags::Flags;
 pub use gate::Gate;
 pub use info::{CommitOrder, Dispatch, ResourceInfo};
 pub use marker::{AsyncMarkerStore, Marker, MarkerStore};
-pub use resource::XaResource;
+pub use resource::{SentCall, XaResource};
 pub use source::{
     AsyncRecoverySource, AsyncXaConnection, AsyncXaDataSource, RecoverySource, XaConnection,
     XaDataSource,

@@ -2,6 +2,12 @@ use std::time::{Duration, SystemTime};
 
 use crate::{Flags, MarkerStore, ResourceInfo, Vote, XaResult, Xid};
 
+/// A call that is on its way. Calling it waits for the answer.
+///
+/// Its holder calls it on the thread that sent it. Until then the connection gets no other call for
+/// that branch, except [`interrupt`](XaResource::interrupt).
+pub type SentCall<'a, T> = Box<dyn FnOnce() -> XaResult<T> + 'a>;
+
 /// One connection to a resource manager, as a transaction manager sees it.
 ///
 /// # Implementors must
@@ -56,6 +62,24 @@ pub trait XaResource: Send + Sync {
     /// commit rolled back; `XAER_NOTA`; `XAER_PROTO`; `XAER_INVAL`; `XAER_RMERR`, which in one
     /// phase means that nothing was committed; `XAER_RMFAIL`.
     fn commit(&self, xid: &Xid, one_phase: bool) -> XaResult<()>;
+
+    /// Begins [`prepare`](Self::prepare) without waiting, or does nothing and returns `None`. The
+    /// answer must be the one that `prepare` would give.
+    ///
+    /// This only saves time: a manager that gets `None` calls `prepare` on a helper thread, to run
+    /// it beside the other branches.
+    #[doc(alias = "TMASYNC")]
+    fn send_prepare(&self, xid: &Xid) -> Option<SentCall<'_, Vote>> {
+        let _ = xid;
+        None
+    }
+
+    /// Like [`send_prepare`](Self::send_prepare), for the [`commit`](Self::commit) of a prepared
+    /// branch.
+    fn send_commit(&self, xid: &Xid) -> Option<SentCall<'_, ()>> {
+        let _ = xid;
+        None
+    }
 
     /// Undoes a branch, prepared or not, and frees all that it holds.
     ///

@@ -33,7 +33,13 @@ pub trait XaConnection: XaResource + 'static {
     fn ping(&self) -> XaResult<()>;
 }
 
-/// Opens connections to one resource manager. Its `Debug` form and its errors hold no password.
+/// Opens connections to one resource manager.
+///
+/// # Implementors must
+///
+/// - open a new connection on each call, and give up within a bounded time: recovery allows only a
+///   few calls to one resource to hang;
+/// - keep passwords out of their `Debug` form and their errors.
 #[doc(alias = "XADataSource")]
 pub trait XaDataSource: Send + Sync + 'static {
     /// The connection that it opens.
@@ -57,7 +63,7 @@ pub trait XaDataSource: Send + Sync + 'static {
 }
 
 /// What recovery needs of a data source, without its connection type. Every [`XaDataSource`] is
-/// one.
+/// one, and other implementors must keep the same promises.
 pub trait RecoverySource: Send + Sync + 'static {
     /// Opens a fresh connection.
     ///

@@ -1,9 +1,10 @@
 use std::io;
 use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, Waker};
 use std::thread;
 
 use jta_sql::{Park, Runner};
-use jta_xa::{XaCode, XaError, XaResult};
+use jta_xa::{SentCall, XaCode, XaError, XaResult};
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::oneshot;
 
@@ -72,5 +73,17 @@ impl Runner for PgRunner {
             return Park.block_on(tokio::task::unconstrained(future));
         }
         self.0.reactor.block_on(future)
+    }
+
+    fn send<'a, T: 'a>(
+        &'a self,
+        call: impl Future<Output = XaResult<T>> + 'a,
+    ) -> Option<SentCall<'a, T>> {
+        let mut call = Box::pin(tokio::task::unconstrained(call));
+        let _entered = self.0.reactor.handle.enter();
+        Some(match call.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(answer) => Box::new(|| answer),
+            Poll::Pending => Box::new(|| self.block_on(call)),
+        })
     }
 }

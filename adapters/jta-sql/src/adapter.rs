@@ -1,5 +1,5 @@
-//! Each adapter has public types of its own, so that nothing of this crate is part of its API.
-//! These macros write them: every method passes its call on.
+//! Each adapter has source, connection and client types of its own, which keep this crate's out of
+//! its API. These macros write them: every method passes its call on.
 
 /// Declares a source type with the settings that all adapters have.
 #[doc(hidden)]
@@ -56,11 +56,12 @@ macro_rules! source {
     };
 }
 
-/// Implements a resource trait and a marker trait, with each call wrapped by the macro `$call`.
+/// Implements a resource trait and a marker trait, with each call wrapped by the macro `$call`,
+/// and with `$more` methods of the resource.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! resource {
-    ($connection:ident, $resource:ident, $markers:ident, $call:ident) => {
+    ($connection:ident, $resource:ident, $markers:ident, $call:ident $(, $more:item)*) => {
         impl $resource for $connection {
             fn info(&self) -> &ResourceInfo {
                 self.core.info()
@@ -82,6 +83,8 @@ macro_rules! resource {
             fn marker_store(&self) -> Option<&dyn $markers> {
                 Some(self)
             }
+
+            $($more)*
         }
 
         impl $markers for $connection {
@@ -150,7 +153,17 @@ macro_rules! blocking_adapter {
             use $crate::jta_xa::*;
             use $crate::{LocalTransaction, Runner, blocking_call};
 
-            $crate::resource!($connection, XaResource, MarkerStore, blocking_call);
+            $crate::resource!(
+                $connection, XaResource, MarkerStore, blocking_call,
+                fn send_prepare(&self, xid: &Xid) -> Option<SentCall<'_, Vote>> {
+                    let xid = xid.clone();
+                    self.runner.send(async move { self.core.prepare(&xid).await })
+                },
+                fn send_commit(&self, xid: &Xid) -> Option<SentCall<'_, ()>> {
+                    let xid = xid.clone();
+                    self.runner.send(async move { self.core.commit(&xid, false).await })
+                }
+            );
 
             impl XaDataSource for $source {
                 type Connection = $connection;

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 
-use jta_xa::XaResult;
+use jta_xa::{SentCall, XaResult};
 
 /// Runs the futures of one blocking connection, on the calling thread.
 pub trait Runner: Clone + Send + Sync + 'static {
@@ -15,6 +15,16 @@ pub trait Runner: Clone + Send + Sync + 'static {
 
     /// Runs `future` to its end.
     fn block_on<F: Future>(&self, future: F) -> F::Output;
+
+    /// Runs `call` until it has to wait, and returns the rest. A runner whose wire blocks the thread
+    /// cannot do that, and leaves `call` untouched.
+    fn send<'a, T: 'a>(
+        &'a self,
+        call: impl Future<Output = XaResult<T>> + 'a,
+    ) -> Option<SentCall<'a, T>> {
+        drop(call);
+        None
+    }
 }
 
 /// The runner for futures that need no runtime. It parks the thread while one is pending.

@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Something that not every resource can do.
 ///
@@ -46,6 +46,21 @@ pub enum Capability {
     Interrupt,
 }
 
+// Neither list may grow: a resource would then claim what its author never declared.
+const STANDARD: [Capability; 11] = [
+    Capability::Suspend,
+    Capability::Join,
+    Capability::Interleave,
+    Capability::WorkWhilePrepared,
+    Capability::FinishWhileAssociated,
+    Capability::FinishElsewhere,
+    Capability::PrepareElsewhere,
+    Capability::DuplicateCheck,
+    Capability::DistinctFormatIds,
+    Capability::NegativeFormatIds,
+    Capability::EmptyQualifier,
+];
+
 const BEYOND_THE_STANDARD: [Capability; 5] = [
     Capability::LocalWork,
     Capability::Overwrite,
@@ -71,41 +86,45 @@ const BEYOND_THE_STANDARD: [Capability; 5] = [
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[must_use]
 pub struct Capabilities {
-    /// What is lacking, with the reason if it was declared.
-    lacking: BTreeMap<Capability, Option<String>>,
+    present: BTreeSet<Capability>,
+    /// Why some of the others are lacking.
+    reasons: BTreeMap<Capability, String>,
 }
 
 impl Capabilities {
     /// All that JTA asks of a resource, and nothing beyond the standard.
     pub fn standard() -> Self {
-        Self { lacking: BEYOND_THE_STANDARD.map(|capability| (capability, None)).into() }
+        Self { present: STANDARD.into(), reasons: BTreeMap::new() }
     }
 
-    /// Every capability.
+    /// The standard ones, and `LocalWork`, `Overwrite`, `KeyLocks`, `DeadlockDetection` and
+    /// `Interrupt`. One that a later release adds must be declared by [`with`](Self::with).
     pub fn all() -> Self {
-        Self { lacking: BTreeMap::new() }
+        BEYOND_THE_STANDARD.into_iter().fold(Self::standard(), Self::with)
     }
 
     /// Declares that the resource has `capability`.
     pub fn with(mut self, capability: Capability) -> Self {
-        self.lacking.remove(&capability);
+        self.present.insert(capability);
+        self.reasons.remove(&capability);
         self
     }
 
     /// Declares that the resource lacks `capability`, for a reason that reports show.
     pub fn without(mut self, capability: Capability, reason: &str) -> Self {
-        self.lacking.insert(capability, Some(reason.to_owned()));
+        self.present.remove(&capability);
+        self.reasons.insert(capability, reason.to_owned());
         self
     }
 
     /// Whether the resource has `capability`.
     pub fn has(&self, capability: Capability) -> bool {
-        !self.lacking.contains_key(&capability)
+        self.present.contains(&capability)
     }
 
     /// Why cases that need `capability` are skipped, if they are.
     pub(super) fn excuse(&self, capability: Capability) -> Option<String> {
-        Some(match self.lacking.get(&capability)? {
+        (!self.has(capability)).then(|| match self.reasons.get(&capability) {
             Some(reason) => format!("no {capability:?}: {reason}"),
             None => format!("the fixture does not declare {capability:?}"),
         })

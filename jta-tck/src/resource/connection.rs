@@ -119,6 +119,7 @@ impl Pending<'_> {
 fn stage_after<'a>(op: &'a Op, result: &XaResult<Reply>) -> Option<(&'a Xid, Stage)> {
     let rolled_back = result.as_ref().is_err_and(|error| error.code().is_rollback());
     Some(match (op, result) {
+        (Op::Send(op), _) => return stage_after(op, result),
         (Op::Start(xid, _), Ok(_)) => (xid, Stage::Associated),
         (Op::End(xid, Flags::SUSPEND), Ok(_)) => (xid, Stage::Suspended),
         (Op::End(xid, _), _) if result.is_ok() || rolled_back => (xid, Stage::Ended),
@@ -175,6 +176,7 @@ impl<'t> Connection<'t> {
             Op::CommitLocal => "commit_local()".to_owned(),
             Op::FailStatement => "fail_statement()".to_owned(),
             Op::Cancel(op, polls) => format!("{} dropped after {polls} polls", self.describe(op)),
+            Op::Send(op) => format!("send_{}", self.describe(op)),
         }
     }
 
@@ -185,7 +187,7 @@ impl<'t> Connection<'t> {
     fn submit(&self, worker: &Worker, op: Op, place: &str) -> Pending<'_> {
         let call = format!("{}.{}{place}", self.session.label, self.describe(&op));
         let job = self.link().and_then(|link| {
-            match &op {
+            match if let Op::Send(sent) = &op { sent } else { &op } {
                 Op::Prepare(_) if self.info().is_last_resource() => {
                     return skip("a last resource is never asked to prepare");
                 }

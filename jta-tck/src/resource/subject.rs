@@ -38,6 +38,8 @@ pub(super) enum Op {
     FailStatement,
     /// Polls the call this many times, and drops it.
     Cancel(Box<Op>, usize),
+    /// Sends a prepare or a commit ahead, and then waits for it.
+    Send(Box<Op>),
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -74,6 +76,14 @@ fn statement(error: BoxError) -> XaError {
     XaError::new(XaCode::RM_ERR, error)
 }
 
+fn unsupported(reason: &'static str) -> XaError {
+    statement(Unsupported::because(reason))
+}
+
+fn sends_nothing() -> XaError {
+    unsupported("the resource does not send that call ahead")
+}
+
 fn no_marker_store() -> XaError {
     XaError::new(XaCode::PROTO, "the last resource offers no marker store")
 }
@@ -83,9 +93,9 @@ fn sibling<L: Link>(other: &Arc<dyn Link>) -> XaResult<&L> {
     other.downcast_ref().ok_or_else(|| statement("the connection is another fixture's".into()))
 }
 
-/// The body of a call, which differs between the twins only in the `.await`.
+/// The body of a call, which differs between the twins in the `.await` and in their `$own` calls.
 macro_rules! dispatch {
-    ($link:ident, $op:ident, $cancel:pat => $cancelled:expr $(, $wait:tt)?) => {{
+    ($link:ident, $op:ident, { $($own:pat => $answer:expr,)* } $(, $wait:tt)?) => {{
         let (fixture, xa) = (&$link.fixture, $link.connection()?);
         let markers = || xa.marker_store().ok_or_else(no_marker_store);
         match $op {
@@ -117,7 +127,7 @@ macro_rules! dispatch {
             Op::BeginLocal => fixture.begin_local(xa)$(.$wait)?.map(done).map_err(statement),
             Op::CommitLocal => fixture.commit_local(xa)$(.$wait)?.map(done).map_err(statement),
             Op::FailStatement => fixture.fail_statement(xa)$(.$wait)?.map(done).map_err(statement),
-            $cancel => $cancelled,
+            $($own => $answer,)*
         }
     }};
 }
@@ -156,6 +166,14 @@ impl<F: ResourceFixture> BlockingLink<F> {
     fn connection(&self) -> XaResult<&F::Connection> {
         Ok(&self.connection)
     }
+
+    fn send(&self, op: &Op) -> Option<XaResult<Reply>> {
+        match op {
+            Op::Prepare(xid) => Some(self.connection.send_prepare(xid)?().map(Reply::Vote)),
+            Op::Commit(xid, false) => Some(self.connection.send_commit(xid)?().map(done)),
+            _ => None,
+        }
+    }
 }
 
 impl<F: ResourceFixture> Link for BlockingLink<F> {
@@ -164,8 +182,10 @@ impl<F: ResourceFixture> Link for BlockingLink<F> {
     }
 
     fn call(&self, op: &Op) -> XaResult<Reply> {
-        let not_async = || statement(Unsupported::because("only an async call can be cancelled"));
-        dispatch!(self, op, Op::Cancel(..) => Err(not_async()))
+        dispatch!(self, op, {
+            Op::Cancel(..) => Err(unsupported("only an async call can be cancelled")),
+            Op::Send(op) => self.send(op).unwrap_or_else(|| Err(sends_nothing())),
+        })
     }
 }
 
@@ -208,7 +228,10 @@ impl<F: AsyncResourceFixture> AsyncLink<F> {
     }
 
     async fn perform(&self, op: &Op) -> XaResult<Reply> {
-        dispatch!(self, op, Op::Cancel(op, polls) => self.cancel(op, *polls).await, await)
+        dispatch!(self, op, {
+            Op::Cancel(op, polls) => self.cancel(op, *polls).await,
+            Op::Send(_) => Err(sends_nothing()),
+        }, await)
     }
 
     /// Replies whether the call was still pending when it was dropped.

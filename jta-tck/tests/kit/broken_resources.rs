@@ -27,6 +27,8 @@ caught! {
     voting_yes_on_failed_work: VotesYesOnFailedWork by failed_work_gets_no_yes_vote expecting "prepare(x1) answers XA_RB*",
     voting_yes_after_a_failed_statement: VotesYesAfterAFailedStatement by vote_after_a_failed_statement_is_true expecting "committed value",
     voting_read_only_after_writes: VotesReadOnlyAfterWrites by two_phase_commit_applies_every_write expecting "the vote Commit",
+    voting_yes_without_waiting: VotesYesWithoutWaiting by sent_prepare_gives_failed_work_no_yes_vote expecting "send_prepare(x1) answers XA_RB*",
+    committing_without_waiting: CommitsWithoutWaiting by sent_commit_of_an_unknown_xid_is_refused expecting "XAER_NOTA",
     showing_writes_at_prepare: ShowsWritesAtPrepare by prepared_work_is_not_visible expecting "not visible",
     auto_committing: AutoCommits by start_associates_later_work_with_the_branch expecting "not visible",
     stopping_at_a_zero_byte: StopsAtAZeroByte by xid_keeps_zero_bytes expecting "the scan lists [x1]",

@@ -9,8 +9,8 @@ use std::time::Duration;
 use jta_tck::script::{BranchState, ScriptedConnection, ScriptedSource};
 use jta_tck::{Capabilities, FixtureResult, ResourceFixture};
 use jta_xa::{
-    Flags, Gate, Marker, MarkerStore, ResourceInfo, TransactionId, Vote, XaCode, XaConnection,
-    XaDataSource, XaResource, XaResult, Xid,
+    Flags, Gate, Marker, MarkerStore, ResourceInfo, SentCall, TransactionId, Vote, XaCode,
+    XaConnection, XaDataSource, XaResource, XaResult, Xid,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -20,6 +20,8 @@ pub(crate) enum Defect {
     VotesYesOnFailedWork,
     VotesYesAfterAFailedStatement,
     VotesReadOnlyAfterWrites,
+    VotesYesWithoutWaiting,
+    CommitsWithoutWaiting,
     ShowsWritesAtPrepare,
     AutoCommits,
     TakesNoLocks,
@@ -237,6 +239,16 @@ impl XaResource for Connection {
             xid,
             self.inner.commit(xid, one_phase || self.has(CommitsWithoutAVote) && unvoted),
         )
+    }
+
+    fn send_prepare(&self, xid: &Xid) -> Option<SentCall<'_, Vote>> {
+        let vote = self.prepare(xid);
+        Some(Box::new(|| if self.has(VotesYesWithoutWaiting) { Ok(Vote::Commit) } else { vote }))
+    }
+
+    fn send_commit(&self, xid: &Xid) -> Option<SentCall<'_, ()>> {
+        let answer = self.commit(xid, false);
+        Some(Box::new(|| if self.has(CommitsWithoutWaiting) { Ok(()) } else { answer }))
     }
 
     fn rollback(&self, xid: &Xid) -> XaResult<()> {

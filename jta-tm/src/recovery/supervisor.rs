@@ -33,7 +33,7 @@ pub(crate) async fn supervise(coordinator: Arc<Coordinator>) {
                 let _ = coordinator.flush_log().await;
             }
             #[cfg(feature = "metrics")]
-            coordinator.stats().publish();
+            coordinator.stats().publish(&coordinator.label);
             coordinator.supervisor.serve(demands);
             pace.after_round(!recorded);
         }

@@ -8,7 +8,6 @@ use std::future::poll_fn;
 use std::task::Poll;
 use std::time::Instant;
 
-use futures_util::future::join_all;
 use jta_api::{Cause, Error, Fault, Result, Status};
 use jta_log::WriteError;
 use jta_xa::{Flags, XaError};
@@ -17,7 +16,7 @@ use tracing::{Instrument, Span};
 use super::callbacks::{Callbacks, Turns};
 use super::roster::{Association, Member, Members};
 use super::{Callback, Phase, Rank, State, Tx, Verdict};
-use crate::machine::{Call, Goal, Intent, Machine, Outcome, Step, Write};
+use crate::machine::{Goal, Intent, Machine, Outcome, Step, Write};
 use crate::platform::{block_on, now};
 use crate::resource::{Answer, BranchId, Driver};
 use crate::stats::Ending;
@@ -338,64 +337,6 @@ impl<'a> Completion<'a> {
         state.doom.is_none()
     }
 
-    /// Makes the calls that the legs want, if they are all to be made on this thread.
-    #[inline]
-    fn make_calls_at_once(&mut self) -> bool {
-        let (serial, via) = (self.transaction.serial, self.transaction.via(self.driver));
-        let (legs, branches) = (&mut self.machine.legs[..], &self.branches[..]);
-        let mut spare = true;
-        for (index, leg) in legs.iter().enumerate() {
-            let Some(call) = leg.call() else { continue };
-            let member = &branches[index];
-            if call == Call::CommitWithMarker
-                || !member.resource.stays_here(self.driver, &mut spare)
-            {
-                return false;
-            }
-        }
-        for (index, leg) in legs.iter_mut().enumerate() {
-            let Some(call) = leg.call() else { continue };
-            let member = &branches[index];
-            let id = BranchId { serial, number: member.branch };
-            let Ok(answer) = member.resource.perform(via, id, call, None).now() else {
-                unreachable!("a call on this thread is answered at once");
-            };
-            leg.answer(answer);
-        }
-        true
-    }
-
-    /// Makes the call that each leg wants. Remote ones go first and run side by side, though a
-    /// blocking caller keeps one for itself.
-    async fn make_calls(&mut self) {
-        let (transaction, marker) = (self.transaction, self.marker());
-        let blocking = self.driver == Driver::Thread;
-        let mut spare = true;
-        let wanted = self.machine.legs.iter().enumerate();
-        let (here, away): (Vec<_>, Vec<_>) =
-            wanted.filter_map(|(index, leg)| Some((index, leg.call()?))).partition(|(index, _)| {
-                self.branches[*index].resource.stays_here(self.driver, &mut spare)
-            });
-        let perform = |driver, (index, call): (usize, Call)| {
-            let (member, via) = (&self.branches[index], transaction.via(driver));
-            (index, member.resource.perform(via, self.id(member), call, marker.as_ref()))
-        };
-        let beside = if blocking { Driver::Task } else { self.driver };
-        let mut answers: Vec<_> = away.into_iter().map(|call| perform(beside, call)).collect();
-        answers.extend(here.into_iter().map(|call| perform(self.driver, call)));
-        for (_, answer) in &answers {
-            // When the helpers are all busy, waiting for one would only be slower.
-            if let (true, Answer::Helper(job)) = (blocking, answer) {
-                job.help();
-            }
-        }
-        let answers =
-            answers.into_iter().map(|(index, answer)| async move { (index, answer.await) });
-        for (index, answer) in join_all(answers).await {
-            self.machine.legs[index].answer(answer);
-        }
-    }
-
     /// Hands recovery what is left, and only then leaves the table of live transactions: recovery
     /// looks at the two in the opposite order, so it always finds the transaction in one.
     #[inline]
@@ -414,7 +355,7 @@ impl<'a> Completion<'a> {
         let took = now().saturating_duration_since(self.started);
         let ending = Ending::new(outcome, verdict.timed_out(), took);
         #[cfg(feature = "metrics")]
-        ending.publish();
+        ending.publish(&coordinator.label);
         if let Some(superior) = &transaction.superior {
             coordinator.imports.remove(superior);
         }
@@ -466,7 +407,7 @@ impl<'a> Completion<'a> {
     }
 
     #[inline]
-    fn id(&self, member: &Member) -> BranchId {
+    pub(super) fn id(&self, member: &Member) -> BranchId {
         BranchId { serial: self.transaction.serial, number: member.branch }
     }
 

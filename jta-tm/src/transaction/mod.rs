@@ -3,6 +3,7 @@
 //! Its way runs through `enlistment`, `callbacks` and `completion`; `expiry` cuts it short.
 
 mod callbacks;
+mod calls;
 mod completion;
 mod enlistment;
 mod expiry;

@@ -10,6 +10,7 @@ mod operator;
 mod outcomes;
 mod recovery;
 mod rig;
+mod sending;
 mod subordinate;
 mod synchronizations;
 #[cfg(feature = "tokio")]

@@ -155,4 +155,5 @@ fn the_figures_reach_the_metrics_crate() {
     {
         assert!(keys.contains(key), "{key} is not in {keys:?}");
     }
+    assert!(keys.contains(&rig.tm.log_id().to_string()), "no figure names its log: {keys:?}");
 }

@@ -30,6 +30,7 @@ events! {
     FailedCallback,
     Joined,
     Resumed,
+    SentAhead,
     Preemption,
     Committed,
     CommittedWithPending,

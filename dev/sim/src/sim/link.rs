@@ -8,8 +8,8 @@ use futures_util::future::ready;
 use futures_util::{FutureExt, TryFutureExt};
 use jta_xa::{
     AsyncMarkerStore, AsyncRecoverySource, AsyncXaResource, BoxFuture, Dispatch, Flags, Marker,
-    MarkerStore, RecoverySource, ResourceInfo, TransactionId, Vote, XaCode, XaResource, XaResult,
-    Xid,
+    MarkerStore, RecoverySource, ResourceInfo, SentCall, TransactionId, Vote, XaCode, XaResource,
+    XaResult, Xid,
 };
 
 use super::coverage::Event;
@@ -243,6 +243,17 @@ macro_rules! waiting_for {
     )*};
 }
 
+/// Half of the time, puts a call on its way and returns the wait for its answer.
+fn send_ahead<'a, T: 'a>(call: impl Future<Output = XaResult<T>> + 'a) -> Option<SentCall<'a, T>> {
+    if dice::one_in(2) {
+        return None;
+    }
+    count(Event::SentAhead);
+    let mut call = Box::pin(call);
+    let answer = call.as_mut().now_or_never();
+    Some(Box::new(|| answer.unwrap_or_else(|| wait(call))))
+}
+
 impl XaResource for Link {
     waiting_for! { AsyncXaResource:
         start(xid: &Xid, flags: Flags) -> ();
@@ -253,6 +264,16 @@ impl XaResource for Link {
         forget(xid: &Xid) -> ();
         recover(flags: Flags) -> Vec<Xid>;
         interrupt(xid: &Xid) -> ();
+    }
+
+    fn send_prepare(&self, xid: &Xid) -> Option<SentCall<'_, Vote>> {
+        let xid = xid.clone();
+        send_ahead(async move { AsyncXaResource::prepare(self, &xid).await })
+    }
+
+    fn send_commit(&self, xid: &Xid) -> Option<SentCall<'_, ()>> {
+        let xid = xid.clone();
+        send_ahead(async move { AsyncXaResource::commit(self, &xid, false).await })
     }
 
     fn info(&self) -> &ResourceInfo {

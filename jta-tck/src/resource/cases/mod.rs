@@ -7,6 +7,7 @@ mod isolation;
 mod local;
 mod marker;
 mod recovery;
+mod sending;
 mod sequence;
 mod sharing;
 mod timeout;
@@ -80,6 +81,12 @@ macro_rules! __resource_cases {
                 rollback_while_suspended_is_refused_or_whole "XAResource.rollback",
                 committed_branch_is_gone "XAResource.commit",
                 rolled_back_branch_is_gone "XAResource.rollback",
+            }
+            sending {
+                sent_prepare_prepares_the_branch "XAResource.prepare",
+                sent_prepare_gives_failed_work_no_yes_vote "XAResource.prepare",
+                sent_commit_applies_the_work "XAResource.commit",
+                sent_commit_of_an_unknown_xid_is_refused "XAResource.commit",
             }
             xid {
                 end_of_an_unknown_xid_is_refused "XAResource.end",

@@ -1,0 +1,46 @@
+//! `send_prepare` and `send_commit`, which must answer as `prepare` and `commit` do.
+
+use jta_xa::{Flags, Vote};
+
+use crate::resource::answer::{Answer, NOTA, OK, RB, RETRY};
+use crate::resource::connection::Connection;
+use crate::resource::subject::{Op, Reply};
+use crate::resource::trial::{Branch, Trial};
+use crate::verdict::Check;
+
+fn send_prepare(c: &Connection, b: &Branch) -> Answer {
+    c.call(Op::Send(Box::new(Op::Prepare(b.xid.clone()))))
+}
+
+fn send_commit(c: &Connection, b: &Branch) -> Answer {
+    c.call(Op::Send(Box::new(Op::Commit(b.xid.clone(), false))))
+}
+
+pub(super) fn sent_prepare_prepares_the_branch(t: &Trial) -> Check {
+    let (c, b) = t.ended()?;
+    send_prepare(&c, &b).returns(Reply::Vote(Vote::Commit))?;
+    t.connect()?.lists(&[&b])?;
+    t.invisible(&b)?;
+    c.complete(&b)
+}
+
+pub(super) fn sent_prepare_gives_failed_work_no_yes_vote(t: &Trial) -> Check {
+    let (c, b) = t.working()?;
+    let ended = c.end(&b, Flags::FAIL).among(OK | RB)?;
+    send_prepare(&c, &b).must_be(RB | NOTA.when(ended != OK))?;
+    t.invisible(&b)?;
+    c.still_works()
+}
+
+pub(super) fn sent_commit_applies_the_work(t: &Trial) -> Check {
+    let (c, b) = t.prepared()?;
+    t.eventually("commit stops answering XA_RETRY", || {
+        Ok(send_commit(&c, &b).among(OK | RETRY)? == OK)
+    })?;
+    t.visible(&b)?;
+    c.still_works()
+}
+
+pub(super) fn sent_commit_of_an_unknown_xid_is_refused(t: &Trial) -> Check {
+    send_commit(&t.connect()?, &t.branch()?).must_be(NOTA)
+}
