@@ -256,14 +256,21 @@ impl<W: Wire> fmt::Debug for Statement<'_, W> {
 
 impl<W: Wire> Binding<W> {
     /// Sends a statement that begins or ends a local transaction.
-    pub(crate) async fn control(self: &Arc<Self>, sql: &str) -> XaResult<()> {
+    /// Its refusal by the server becomes the error that `refused` makes.
+    pub(crate) async fn control(
+        self: &Arc<Self>,
+        sql: &str,
+        refused: fn(Failure) -> XaError,
+    ) -> XaResult<()> {
         let client = Client(Arc::clone(self));
         let mut statement = client.statement(Text::Run(sql)).await?;
         let answer = statement.turn.run(sql).await;
         if answer.is_ok() {
             statement.finish(Outcome::Done)?;
         }
-        Ok(answer.map(drop)?)
+        answer
+            .map(drop)
+            .map_err(|failure| if failure.is_lost() { failure.into() } else { refused(failure) })
     }
 
     pub(crate) fn is_enlisted(&self) -> bool {

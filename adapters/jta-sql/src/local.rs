@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use jta_xa::{BoxFuture, XaCode, XaError, XaResult};
 
-use crate::branch::Local;
+use crate::branch::{Local, rollback_error};
 use crate::client::Binding;
-use crate::{Client, Runner, Server, Wire};
+use crate::{Client, Failure, Runner, Server, Wire};
 
 /// An open local transaction, whatever its driver.
 trait Open: Send + Sync {
@@ -24,9 +24,14 @@ impl<W: Wire> Open for Client<W> {
             (true, Server::MySql) => "COMMIT",
             (false, _) => "ROLLBACK",
         };
+        let refused: fn(Failure) -> XaError = if commit {
+            |failure| rollback_error(W::SERVER.dialect(), &failure)
+        } else {
+            Into::into
+        };
         Box::pin(async move {
-            let ended = self.0.control(sql).await;
-            if ended.is_err() && self.0.control("ROLLBACK").await.is_err() {
+            let ended = self.0.control(sql, refused).await;
+            if ended.is_err() && self.0.control("ROLLBACK", Into::into).await.is_err() {
                 self.abandon();
             }
             ended
@@ -53,7 +58,7 @@ impl<W: Wire> Client<W> {
         if !self.0.is_enlisted() && matches!(local, Local::Open | Local::Manual) {
             return Err(XaError::new(XaCode::OUTSIDE, "a local transaction is open already"));
         }
-        self.0.control("BEGIN").await
+        self.0.control("BEGIN", Into::into).await
     }
 }
 
@@ -87,7 +92,8 @@ impl<'c, C> LocalTransaction<'c, C> {
     /// Commits.
     ///
     /// # Errors
-    /// `XAER_RMERR` if the server refused, and rolled back; `XAER_RMFAIL` if its answer was lost.
+    /// `XA_RB*` if the server refused and rolled back, with a [transient](XaCode::is_transient) code
+    /// if another try may succeed; `XAER_RMFAIL` if its answer was lost.
     pub fn commit(mut self) -> XaResult<()> {
         self.end(true)
     }
@@ -113,8 +119,9 @@ impl<C> Drop for LocalTransaction<'_, C> {
     }
 }
 
-/// The async twin of [`LocalTransaction`]. Dropping it does not wait: the rollback goes before the
-/// connection's next statement, or comes with its close.
+/// A transaction in one database alone, on an async client that is not enlisted. It dereferences to
+/// the client. Dropping it does not wait: the rollback goes before the connection's next statement,
+/// or comes with its close.
 #[must_use = "dropping a transaction rolls it back"]
 pub struct AsyncLocalTransaction<'c, C> {
     client: &'c mut C,
@@ -131,7 +138,8 @@ impl<'c, C> AsyncLocalTransaction<'c, C> {
     /// Commits. If cancelled, the transaction may have committed, and the connection is closed.
     ///
     /// # Errors
-    /// As for [`LocalTransaction::commit`].
+    /// `XA_RB*` if the server refused and rolled back, with a [transient](XaCode::is_transient) code
+    /// if another try may succeed; `XAER_RMFAIL` if its answer was lost.
     pub async fn commit(self) -> XaResult<()> {
         self.open.end(true).await
     }
@@ -139,7 +147,7 @@ impl<'c, C> AsyncLocalTransaction<'c, C> {
     /// Rolls back, also if cancelled.
     ///
     /// # Errors
-    /// As for [`LocalTransaction::rollback`].
+    /// `XAER_RMFAIL` if the connection is lost, which rolls back too.
     pub async fn rollback(self) -> XaResult<()> {
         self.open.end(false).await
     }

@@ -98,6 +98,14 @@ fn the_commit_of_a_failed_local_transaction_is_an_error(driver: Driver) {
     let sql = format!("{}; SELECT 1 / 0", insert(&key));
     fails(connection.client(Gate::open()).run_locally(&sql, Some(true)), "aborted");
     assert!(!rig.has(&key) && connection.is_reusable());
+
+    // The server raises this at the commit, as it does a conflict between serializable transactions.
+    let conflict = "CREATE TEMP TABLE t (id int); \
+        CREATE FUNCTION pg_temp.lose() RETURNS trigger LANGUAGE plpgsql \
+        AS 'BEGIN RAISE serialization_failure; END'; \
+        CREATE CONSTRAINT TRIGGER lose AFTER INSERT ON t INITIALLY DEFERRED \
+        FOR EACH ROW EXECUTE FUNCTION pg_temp.lose(); INSERT INTO t VALUES (1)";
+    fails(connection.client(Gate::open()).run_locally(conflict, Some(true)), "XA_RBTRANSIENT");
 }
 
 fn an_open_local_transaction_keeps_branches_and_pools_away(driver: Driver) {
