@@ -53,6 +53,13 @@ pub trait UserTransaction: Send + Sync {
 }
 
 /// What a pool or a framework needs beyond [`UserTransaction`].
+///
+/// # Implementors must
+///
+/// - keep a transaction with its thread until that thread ends or suspends it, also after a timeout;
+/// - finish, after any crash, every prepared branch of a resource that is registered.
+///
+/// `jta-tck` has a suite for managers.
 pub trait TransactionManager: UserTransaction {
     /// The calling thread's transaction. One that has timed out stays the thread's until the thread
     /// ends it, so that its later work fails instead of running outside any transaction.

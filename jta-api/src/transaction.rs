@@ -93,6 +93,11 @@ pub trait Transaction: Any + Debug + Send + Sync {
 /// A [`Transaction`] that async code can use. The blocking trait's methods that make no call to a
 /// resource (`id`, `status`, `set_rollback_only` and the registrations) serve async code as they
 /// are.
+///
+/// # Implementors must
+///
+/// keep the promises of [`Transaction`], never block the thread that polls a future, and do on
+/// cancellation what each method says.
 pub trait AsyncTransaction: Transaction {
     /// See [`Transaction::commit`]. Dropped before its first poll, the future does nothing. Dropped
     /// later, the manager finishes the commit by itself.

@@ -53,7 +53,7 @@ Give every resource that the application uses, under the name that it uses.
 Example:
   jta recover --log txlog --resource a=postgres://app@db/shop --resource b=mysql://app@db/pay")]
     Recover(Recover),
-    /// List unfinished transactions and prepared branches; changes nothing
+    /// List unfinished transactions and prepared branches; ends none
     #[command(after_help = "\
 Works beside a running manager.
 
@@ -61,7 +61,7 @@ Examples:
   jta list --log txlog --resource a=postgres://app@db/shop
   jta list --config jta.toml --json")]
     List(Places),
-    /// Show one transaction, branch by branch; changes nothing
+    /// Show one transaction, branch by branch; ends none
     #[command(after_help = "Example:\n  jta show ID --config jta.toml")]
     Show(Show),
     /// Carry out an operator's decision on one transaction

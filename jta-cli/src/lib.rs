@@ -12,7 +12,7 @@
 //! |---|---|---|
 //! | `jta drill` | runs transactions, kills them, recovers and audits | |
 //! | `jta recover` | finishes what a log owes | [`Manager::recover`](jta_tm::Manager::recover) |
-//! | `jta list`, `jta show` | show what is unfinished, and change nothing | [`FileLog::inspect`](jta_log::FileLog::inspect), [`list_branches`](jta_tm::list_branches) |
+//! | `jta list`, `jta show` | show what is unfinished, and end nothing | [`FileLog::inspect`](jta_log::FileLog::inspect), [`list_branches`](jta_tm::list_branches) |
 //! | `jta resolve` | carries out an operator's decision | [`Manager::resolve`](jta_tm::Manager::resolve), [`resolve_branches`](jta_tm::resolve_branches) |
 //! | `jta log verify` | checks every checksum | [`FileLog::verify`](jta_log::FileLog::verify) |
 //! | `jta check` | says whether a server is fit for two-phase commit | [`XaDataSource::check`](jta_xa::XaDataSource::check) |
@@ -37,7 +37,7 @@
 //! ```
 //!
 //! The exit status is 0 if all is well, 1 if something is wrong or unresolved, and 2 if the call is
-//! wrong. `jta help COMMAND` has every option, with examples.
+//! wrong. `jta help COMMAND` has every option, with examples. The crate has no library API.
 
 mod arguments;
 mod command;
@@ -55,4 +55,5 @@ mod survey;
 mod table;
 mod view;
 
+#[doc(hidden)]
 pub use command::main;

@@ -137,3 +137,46 @@ pub trait Log: Send + Sync + 'static {
     /// If the flush fails. The log is given up all the same.
     fn close(&self) -> Result<(), LogError>;
 }
+
+/// For a log that is chosen at run time.
+impl<L: Log + ?Sized> Log for Box<L> {
+    fn id(&self) -> LogId {
+        L::id(self)
+    }
+
+    fn incarnation(&self) -> Incarnation {
+        L::incarnation(self)
+    }
+
+    fn force(&self, records: &[Record]) -> Result<(), WriteError> {
+        L::force(self, records)
+    }
+
+    fn amend(&self, record: &Record) -> Result<(), WriteError> {
+        L::amend(self, record)
+    }
+
+    fn add_marker_site(&self, site: &MarkerSite) -> Result<(), WriteError> {
+        L::add_marker_site(self, site)
+    }
+
+    fn retire(&self, serial: Serial) {
+        L::retire(self, serial);
+    }
+
+    fn flush(&self) -> Result<(), LogError> {
+        L::flush(self)
+    }
+
+    fn claim(&self) -> Result<Contents, LogError> {
+        L::claim(self)
+    }
+
+    fn lease(&self) -> Option<std::time::Duration> {
+        L::lease(self)
+    }
+
+    fn close(&self) -> Result<(), LogError> {
+        L::close(self)
+    }
+}

@@ -148,7 +148,7 @@ impl<S: Storage> Monitor<S> {
 
     pub(crate) fn complete_heuristically(&self, xid: &Xid, outcome: Outcome) -> XaResult<()> {
         let (id, mut work) = self.when(|table| table.lend_prepared(table.find(xid)?))?;
-        let result = self.call(|storage| storage.finish_heuristically(xid, &mut work, outcome));
+        let result = self.call(|storage| storage.complete_heuristically(xid, &mut work, outcome));
         self.update(|table| match table.branch(id) {
             Ok(branch) if result.is_ok() => {
                 (branch.phase, branch.borrower) = (Phase::Heuristic(outcome), None);

@@ -54,7 +54,7 @@ impl<W> StoredBranch<W> {
 ///                    ├─ commit ─────────────────────────────┤
 ///                    └─ prepare ─┬─ (read-only, or failed) ─┤
 ///           restore ─────────────┼─ finish ─────────────────┤
-///                                └─ finish_heuristically ───┘   and later: forget
+///                                └─ complete_heuristically ─┘   and later: forget
 /// ```
 ///
 /// Calls for different work come side by side, from any thread, with no lock of this crate held.
@@ -128,7 +128,7 @@ pub trait Storage: Sized + Send + Sync + 'static {
     ///
     /// # Errors
     /// As for `finish`. The default refuses.
-    fn finish_heuristically(
+    fn complete_heuristically(
         &self,
         xid: &Xid,
         work: &mut Self::Work,
@@ -138,7 +138,7 @@ pub trait Storage: Sized + Send + Sync + 'static {
         Err(StorageError::no_effect("this storage cannot end a branch heuristically"))
     }
 
-    /// Deletes what [`finish_heuristically`](Self::finish_heuristically) stored.
+    /// Deletes what [`complete_heuristically`](Self::complete_heuristically) stored.
     ///
     /// # Errors
     /// If it cannot. The default refuses.

@@ -48,8 +48,9 @@ pub struct PreparedBranch {
 }
 
 /// Lists every prepared branch of a resource, and what recovery would do with it given a log's
-/// `contents`. It changes nothing. Beside a running manager the two are seen at different moments,
-/// so a branch in flight may be shown a step behind.
+/// `contents`. It changes no branch, though an adapter may store its identity when it first connects.
+/// Beside a running manager the two are seen at different moments, so a branch in flight may be shown
+/// a step behind.
 ///
 /// # Errors
 /// If the resource cannot be reached or scanned.

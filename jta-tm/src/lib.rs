@@ -100,7 +100,7 @@ pub use jta_log;
 pub use jta_log::{LogError, LogErrorKind, MemoryLog};
 pub use jta_xa;
 pub use manager::Manager;
-pub use recovery::{Recovery, Resolution};
+pub use recovery::{Recovery, Resolution, Stranger};
 pub use scope::{Attribute, Scope};
 pub use stats::{Latency, Stats};
 pub use subordinate::{SubordinateClient, SubordinateConnection, SubordinateSource, Terminator};

@@ -98,6 +98,10 @@ impl Manager {
     /// Runs `work` in a transaction. `Ok` commits it; `Err` or a panic rolls it back. If the thread
     /// has a transaction already, the work joins that one, as [`Attribute::Required`] describes.
     ///
+    /// `Ok` means that every write will commit. One whose resource failed after the decision is not
+    /// visible until recovery has reached it. To learn of that, commit a [`guard`](Self::guard) and
+    /// read its [`Receipt`].
+    ///
     /// # Errors
     /// The work's own, or the manager's if the transaction could not begin or did not commit.
     pub fn run<T, E: From<Error>>(&self, work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
@@ -122,7 +126,8 @@ impl Manager {
     /// may be down. Recovery reports it if it is unfit.
     ///
     /// # Errors
-    /// `InvalidArgument` if the name is malformed or taken.
+    /// `InvalidArgument` if the name is malformed or taken; `System` past the limit of registered
+    /// resources, or after a shutdown.
     pub fn register_lazy(&self, name: &str, source: Arc<dyn RecoverySource>) -> Result<()> {
         self.coordinator().register_unchecked(name, Some(Source::Blocking(source)))
     }
@@ -131,7 +136,8 @@ impl Manager {
     /// branch misses its commit, the outcome is unknown, and its record waits for an operator.
     ///
     /// # Errors
-    /// `InvalidArgument` if the name is malformed or taken.
+    /// `InvalidArgument` if the name is malformed or taken; `System` past the limit of registered
+    /// resources, or after a shutdown.
     pub fn register_unrecoverable(&self, name: &str) -> Result<()> {
         self.coordinator().register_unchecked(name, None)
     }

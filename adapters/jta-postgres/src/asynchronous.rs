@@ -7,14 +7,14 @@ jta_sql::async_adapter! {
     wire = PgWire, begin = transaction;
 
     /// The async twin of [`PgSource`](crate::PgSource), for tokio. Needs the feature
-    /// `tokio-postgres`.
+    /// `tokio`.
     pub struct AsyncPgSource;
 
-    /// An async XA connection to PostgreSQL. Needs the feature `tokio-postgres`.
+    /// An async XA connection to PostgreSQL. Needs the feature `tokio`.
     pub struct AsyncPgConnection;
 
     /// The async twin of [`PgClient`](crate::PgClient), with the methods of
-    /// [`tokio_postgres::Client`]. Needs the feature `tokio-postgres`.
+    /// [`tokio_postgres::Client`]. Needs the feature `tokio`.
     ///
     /// # Cancellation
     ///

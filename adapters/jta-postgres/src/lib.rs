@@ -52,10 +52,10 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `tokio-postgres` | `AsyncPgSource`, `AsyncPgConnection` and `AsyncPgClient`, for tokio |
+//! | `tokio` | `AsyncPgSource`, `AsyncPgConnection` and `AsyncPgClient`, for tokio |
 //! | `tls` | TLS through rustls. Without it, a URL that requires TLS is refused. |
 
-#[cfg(feature = "tokio-postgres")]
+#[cfg(feature = "tokio")]
 mod asynchronous;
 mod blocking;
 mod config;
@@ -67,11 +67,11 @@ mod statement;
 mod tls;
 mod wire;
 
-#[cfg(feature = "tokio-postgres")]
+#[cfg(feature = "tokio")]
 pub use asynchronous::{AsyncPgClient, AsyncPgConnection, AsyncPgSource};
 pub use blocking::{PgClient, PgConnection, PgSource};
 pub use error::Error;
-#[cfg(feature = "tokio-postgres")]
+#[cfg(feature = "tokio")]
 #[doc(inline)]
 pub use jta_sql::AsyncLocalTransaction;
 #[doc(inline)]
@@ -79,5 +79,5 @@ pub use jta_sql::{IsolationLevel, LocalTransaction};
 pub use jta_xa;
 pub use postgres;
 pub use statement::ToStatement;
-#[cfg(feature = "tokio-postgres")]
+#[cfg(feature = "tokio")]
 pub use tokio_postgres;

@@ -250,7 +250,7 @@ impl Storage for RedbStorage {
         self.write((outcome == Outcome::Commit).then_some(work), Some((xid, None)))
     }
 
-    fn finish_heuristically(
+    fn complete_heuristically(
         &self,
         xid: &Xid,
         work: &mut Work,

@@ -5,17 +5,17 @@
 //! `jta-postgres` or `jta-mysql`; a branch that one of these crates prepares, the others recover.
 //!
 //! Hand a source to an async pool, and pass `&mut client` to your queries. `jta-tm` and `jta-pool`
-//! need their feature `tokio` for that.
+//! need their feature `tokio` for that, and this crate its feature `postgres` or `mysql`.
 //!
 //! ```no_run
 //! # #[cfg(feature = "postgres")]
 //! # async fn run() -> Result<(), jta_tm::BoxError> {
 //! use jta_pool::AsyncPool;
-//! use jta_sqlx::PgSource;
+//! use jta_sqlx::AsyncPgSource;
 //! use jta_tm::{BoxError, Manager};
 //!
 //! let tm = Manager::open("txlog")?;
-//! let source = PgSource::new("postgres://app@localhost/shop")?;
+//! let source = AsyncPgSource::new("postgres://app@localhost/shop")?;
 //! let orders = AsyncPool::new(&tm, "orders", source).await?;
 //!
 //! tm.run_async(async {
@@ -59,8 +59,8 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `postgres` | `PgSource`, `PgConnection` and `PgClient` |
-//! | `mysql` | `MySqlSource`, `MySqlConnection` and `MySqlClient` |
+//! | `postgres` | `AsyncPgSource`, `AsyncPgConnection` and `AsyncPgClient` |
+//! | `mysql` | `AsyncMySqlSource`, `AsyncMySqlConnection` and `AsyncMySqlClient` |
 //! | `tls` | TLS through rustls. With no TLS in sqlx, a connection that requires it is refused. |
 
 #[cfg(any(feature = "postgres", feature = "mysql"))]
@@ -76,7 +76,7 @@ mod wire;
 pub use jta_sql::{AsyncLocalTransaction, IsolationLevel};
 pub use jta_xa;
 #[cfg(feature = "mysql")]
-pub use mysql::{MySqlClient, MySqlConnection, MySqlSource};
+pub use mysql::{AsyncMySqlClient, AsyncMySqlConnection, AsyncMySqlSource};
 #[cfg(feature = "postgres")]
-pub use postgres::{PgClient, PgConnection, PgSource};
+pub use postgres::{AsyncPgClient, AsyncPgConnection, AsyncPgSource};
 pub use sqlx;

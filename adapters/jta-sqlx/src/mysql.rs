@@ -12,18 +12,18 @@ jta_sql::async_adapter! {
     wire = SqlxWire<MySql>, begin = begin;
 
     /// Opens async XA connections to one MariaDB or MySQL database. Needs the feature `mysql`.
-    pub struct MySqlSource;
+    pub struct AsyncMySqlSource;
 
     /// An async XA connection to MariaDB or MySQL. Needs the feature `mysql`.
-    pub struct MySqlConnection;
+    pub struct AsyncMySqlConnection;
 
-    /// Runs statements on MariaDB or MySQL: `&mut MySqlClient` is an [`Executor`]. The
+    /// Runs statements on MariaDB or MySQL: `&mut AsyncMySqlClient` is an [`Executor`]. The
     /// [front page](crate#clients) says what it refuses and what cancelling does. Needs the feature
     /// `mysql`.
-    pub struct MySqlClient;
+    pub struct AsyncMySqlClient;
 }
 
-executor!(MySqlClient, MySql);
+executor!(AsyncMySqlClient, MySql);
 
 impl Driver for MySql {
     const SERVER: Server = Server::MySql;

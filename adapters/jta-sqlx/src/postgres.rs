@@ -12,18 +12,18 @@ jta_sql::async_adapter! {
     wire = SqlxWire<Postgres>, begin = begin;
 
     /// Opens async XA connections to one PostgreSQL database. Needs the feature `postgres`.
-    pub struct PgSource;
+    pub struct AsyncPgSource;
 
     /// An async XA connection to PostgreSQL. Needs the feature `postgres`.
-    pub struct PgConnection;
+    pub struct AsyncPgConnection;
 
-    /// Runs statements on PostgreSQL: `&mut PgClient` is an [`Executor`]. The
+    /// Runs statements on PostgreSQL: `&mut AsyncPgClient` is an [`Executor`]. The
     /// [front page](crate#clients) says what it refuses and what cancelling does. Needs the feature
     /// `postgres`.
-    pub struct PgClient;
+    pub struct AsyncPgClient;
 }
 
-executor!(PgClient, Postgres);
+executor!(AsyncPgClient, Postgres);
 
 impl Driver for Postgres {
     const SERVER: Server = Server::Postgres;

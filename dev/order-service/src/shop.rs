@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use jta_pool::AsyncPool;
-use jta_sqlx::{MySqlSource, PgSource, sqlx};
+use jta_sqlx::{AsyncMySqlSource, AsyncPgSource, sqlx};
 use jta_tm::{Attribute, Manager};
 
 /// The most that a customer may owe, in cents.
@@ -44,8 +44,8 @@ pub enum OrderError {
 #[derive(Debug, Clone)]
 pub struct Shop {
     tm: Manager,
-    orders: AsyncPool<PgSource>,
-    billing: AsyncPool<MySqlSource>,
+    orders: AsyncPool<AsyncPgSource>,
+    billing: AsyncPool<AsyncMySqlSource>,
 }
 
 impl Shop {
@@ -54,8 +54,8 @@ impl Shop {
     /// # Errors
     /// If a database is out of reach, or unfit for two-phase commit.
     pub async fn open(tm: &Manager, orders_url: &str, billing_url: &str) -> anyhow::Result<Self> {
-        let orders = AsyncPool::new(tm, "orders", PgSource::new(orders_url)?).await?;
-        let billing = AsyncPool::new(tm, "billing", MySqlSource::new(billing_url)?).await?;
+        let orders = AsyncPool::new(tm, "orders", AsyncPgSource::new(orders_url)?).await?;
+        let billing = AsyncPool::new(tm, "billing", AsyncMySqlSource::new(billing_url)?).await?;
 
         // Outside a transaction, pooled connections are ordinary ones.
         let table = "CREATE TABLE IF NOT EXISTS orders

@@ -42,7 +42,7 @@ pub(super) enum Writer {
     ActiveMq(Pool<ActiveMqSource>),
     Redb(Pool<RedbSource>),
     AsyncPostgres(AsyncPool<AsyncPgSource>),
-    AsyncMySql(AsyncPool<jta_sqlx::MySqlSource>),
+    AsyncMySql(AsyncPool<jta_sqlx::AsyncMySqlSource>),
     AsyncActiveMq(AsyncPool<AsyncActiveMqSource>),
 }
 
@@ -77,7 +77,7 @@ impl Pools<'_> {
                 Writer::AsyncPostgres(self.async_pool(name, source).await?)
             }
             Address::MySql(url) => {
-                let source = jta_sqlx::MySqlSource::new(url)?;
+                let source = jta_sqlx::AsyncMySqlSource::new(url)?;
                 let source = if last { source.last_resource() } else { source };
                 Writer::AsyncMySql(self.async_pool(name, source).await?)
             }

@@ -17,6 +17,6 @@ pub(crate) use duty::Duty;
 pub(crate) use entry::Entry;
 pub(crate) use ledger::Ledger;
 pub use operator::Resolution;
-pub use report::Recovery;
+pub use report::{Recovery, Stranger};
 pub(crate) use station::{Station, attend};
 pub(crate) use supervisor::supervise;

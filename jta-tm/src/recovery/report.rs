@@ -29,14 +29,24 @@ pub struct Recovery {
     pub problems: Vec<Fault>,
     /// Why the log could not be read or written. While it cannot be read, nothing is rolled back.
     pub log_error: Option<LogError>,
-    /// Prepared branches in our format that this log knows nothing of, each with the name of its
-    /// resource. They are left alone.
-    pub strangers: Vec<(String, Xid)>,
+    /// Prepared branches in our format that this log knows nothing of. They are left alone.
+    pub strangers: Vec<Stranger>,
     /// How many prepared branches another live instance of a shared log answers for.
     pub elsewhere: usize,
     /// How many transactions are in flight.
     pub open: usize,
     drained: bool,
+}
+
+/// A prepared branch of another log, or of an opening that this log does not know.
+/// [`list_branches`](crate::list_branches) tells which.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stranger {
+    /// The registered name of the resource that lists it.
+    pub resource: String,
+    /// Its XID.
+    pub xid: Xid,
 }
 
 impl Recovery {
@@ -101,7 +111,8 @@ impl Coordinator {
             }
             let name = &registered.name;
             report.problems.extend(problems.into_iter().map(|error| Fault::new(name, error)));
-            report.strangers.extend(findings.strangers.into_iter().map(|xid| (name.clone(), xid)));
+            let stranger = |xid| Stranger { resource: name.clone(), xid };
+            report.strangers.extend(findings.strangers.into_iter().map(stranger));
             report.elsewhere += findings.elsewhere;
             retry |= findings.retry
                 || (self.live.count() == 0 && !registered.station.spent.lock().is_empty());

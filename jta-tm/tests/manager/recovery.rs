@@ -104,7 +104,8 @@ fn only_branches_of_a_recorded_opening_of_this_log_are_rolled_back() {
     let recovery = rig.restart(&[&a]).recover_once();
     assert_eq!(a.trace(), ["rollback"]);
     assert_eq!(a.state(&ours.xid(0)), Some(BranchState::RolledBack));
-    assert_eq!(recovery.strangers, [other_log, other_opening].map(|xid| ("a".to_owned(), xid)));
+    let strangers: Vec<_> = recovery.strangers.iter().map(|s| (&*s.resource, &s.xid)).collect();
+    assert_eq!(strangers, [("a", &other_log), ("a", &other_opening)]);
     assert!(recovery.problems[0].to_string().contains("an opening that the log does not know"));
 }
 

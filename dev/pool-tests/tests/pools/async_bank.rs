@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use jta_pool::AsyncPool;
 use jta_postgres::AsyncPgSource;
 use jta_servers::PATIENCE;
+use jta_sqlx::AsyncMySqlSource;
 use jta_sqlx::sqlx::{self, AssertSqlSafe};
-use jta_sqlx::{MySqlSource, PgSource};
 use jta_tm::Manager;
 use jta_xa::AsyncXaDataSource;
 use tempfile::TempDir;
@@ -26,7 +26,7 @@ pub(crate) enum Driver {
 }
 
 enum Orders {
-    Sqlx(AsyncPool<PgSource>),
+    Sqlx(AsyncPool<jta_sqlx::AsyncPgSource>),
     Tokio(AsyncPool<AsyncPgSource>),
 }
 
@@ -34,7 +34,7 @@ pub(crate) struct AsyncBank {
     pub(crate) tm: Manager,
     /// PostgreSQL and MariaDB.
     pub(crate) stores: [Store; 2],
-    pub(crate) billing: AsyncPool<MySqlSource>,
+    pub(crate) billing: AsyncPool<AsyncMySqlSource>,
     orders: Orders,
     _log: TempDir,
 }
@@ -59,7 +59,7 @@ impl AsyncBank {
         let (log, stores) = (tempfile::tempdir().unwrap(), [Store::postgres(), Store::mariadb()]);
         let tm = Manager::builder().default_timeout(PATIENCE).open(log.path()).unwrap();
         let [pg, maria] = stores.each_ref().map(|store| store.database().url());
-        let sqlx = PgSource::new(&pg).unwrap();
+        let sqlx = jta_sqlx::AsyncPgSource::new(&pg).unwrap();
         let orders = match driver {
             Driver::TokioPostgres => {
                 Orders::Tokio(pool(&tm, driver, AsyncPgSource::new(&pg).unwrap()).await)
@@ -67,7 +67,7 @@ impl AsyncBank {
             Driver::SqlxLastResource => Orders::Sqlx(pool(&tm, driver, sqlx.last_resource()).await),
             _ => Orders::Sqlx(pool(&tm, driver, sqlx).await),
         };
-        let billing = pool(&tm, driver, MySqlSource::new(maria).unwrap()).await;
+        let billing = pool(&tm, driver, AsyncMySqlSource::new(maria).unwrap()).await;
         Arc::new(Self { tm, stores, billing, orders, _log: log })
     }
 

@@ -16,16 +16,16 @@ const _: () = {
     shared::<jta_registry::Registry>();
     shared::<jta_registry::Key<u8>>();
     shared::<Pool<jta_postgres::PgSource>>();
-    shared::<AsyncPool<jta_sqlx::PgSource>>();
+    shared::<AsyncPool<jta_sqlx::AsyncPgSource>>();
     shared::<jta_postgres::AsyncPgClient>();
     shared::<jta_redb::RedbClient>();
 
     moved::<jta_tm::SubordinateClient>();
     moved::<jta_postgres::PgClient>();
     moved::<jta_mysql::MySqlClient>();
-    moved::<jta_sqlx::PgClient>();
-    moved::<jta_sqlx::MySqlClient>();
-    moved::<jta_sqlx::AsyncLocalTransaction<'_, jta_sqlx::PgClient>>();
+    moved::<jta_sqlx::AsyncPgClient>();
+    moved::<jta_sqlx::AsyncMySqlClient>();
+    moved::<jta_sqlx::AsyncLocalTransaction<'_, jta_sqlx::AsyncPgClient>>();
 
     error::<jta_tm::Error>();
     error::<jta_tm::LogError>();

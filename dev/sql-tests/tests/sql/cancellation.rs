@@ -99,8 +99,8 @@ macro_rules! with_source {
         let url = rig.database.url();
         match $driver {
             Driver::TokioPostgres => $test(&rig, &jta_postgres::AsyncPgSource::new(url).unwrap()),
-            Driver::SqlxPostgres => $test(&rig, &jta_sqlx::PgSource::new(url).unwrap()),
-            _ => $test(&rig, &jta_sqlx::MySqlSource::new(url).unwrap()),
+            Driver::SqlxPostgres => $test(&rig, &jta_sqlx::AsyncPgSource::new(url).unwrap()),
+            _ => $test(&rig, &jta_sqlx::AsyncMySqlSource::new(url).unwrap()),
         }
     }};
 }

@@ -97,7 +97,7 @@ macro_rules! sqlx_client {
     )*};
 }
 
-sqlx_client!(jta_sqlx::PgClient, jta_sqlx::MySqlClient);
+sqlx_client!(jta_sqlx::AsyncPgClient, jta_sqlx::AsyncMySqlClient);
 
 /// An async connection or client, called from a thread that may block.
 struct Blocked<T>(T);
@@ -114,7 +114,8 @@ impl<C: AsyncClient> Client for Blocked<C> {
 
 /// Implements both resource traits by the same calls on others, whose results `$finish` awaits.
 macro_rules! pass_on {
-    ([$($generics:tt)*] $type:ty, $this:ident, $resource:expr, $markers:expr, $finish:expr) => {
+    ([$($generics:tt)*] $type:ty, $this:ident, $resource:expr, $markers:expr, $finish:expr
+        $(, $more:item)*) => {
         impl<$($generics)*> XaResource for $type {
             fn info(&self) -> &ResourceInfo {
                 let $this = self;
@@ -129,6 +130,8 @@ macro_rules! pass_on {
             fn marker_store(&self) -> Option<&dyn MarkerStore> {
                 Some(self)
             }
+
+            $($more)*
 
             pass_on!(@calls $this, $resource, $finish,
                 start(xid: &Xid, flags: Flags) -> (),
@@ -167,7 +170,14 @@ fn markers_of(connection: &impl AsyncXaConnection) -> &dyn AsyncMarkerStore {
 }
 
 pass_on!([C: AsyncXaConnection] Blocked<C>, this, this.0, markers_of(&this.0), wait);
-pass_on!([] Connection, this, this.0, this.0.marker_store().unwrap(), std::convert::identity);
+pass_on!([] Connection, this, this.0, this.0.marker_store().unwrap(), std::convert::identity,
+    fn send_prepare(&self, xid: &Xid) -> Option<jta_xa::SentCall<'_, Vote>> {
+        self.0.send_prepare(xid)
+    },
+    fn send_commit(&self, xid: &Xid) -> Option<jta_xa::SentCall<'_, ()>> {
+        self.0.send_commit(xid)
+    }
+);
 
 impl<C: AsyncXaConnection<Client: AsyncClient>> XaConnection for Blocked<C> {
     type Client = Blocked<C::Client>;
@@ -325,9 +335,9 @@ impl Driver {
         Ok(match self {
             Self::Postgres => build!(jta_postgres::PgSource, std::convert::identity),
             Self::TokioPostgres => build!(jta_postgres::AsyncPgSource, Blocked),
-            Self::SqlxPostgres => build!(jta_sqlx::PgSource, Blocked),
+            Self::SqlxPostgres => build!(jta_sqlx::AsyncPgSource, Blocked),
             Self::MySql => build!(jta_mysql::MySqlSource, std::convert::identity),
-            Self::SqlxMySql => build!(jta_sqlx::MySqlSource, Blocked),
+            Self::SqlxMySql => build!(jta_sqlx::AsyncMySqlSource, Blocked),
         })
     }
 }

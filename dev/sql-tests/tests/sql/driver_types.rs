@@ -234,14 +234,14 @@ mod asynchronous {
     executor_test!(
         a_sqlx_postgres_client_is_an_executor_whose_stream_may_be_dropped,
         Driver::SqlxPostgres,
-        jta_sqlx::PgSource,
+        jta_sqlx::AsyncPgSource,
         "INSERT INTO item VALUES ($1, 'v')",
         "SELECT generate_series(1::int8, 5000)"
     );
     executor_test!(
         a_sqlx_mysql_client_is_an_executor_whose_stream_may_be_dropped,
         Driver::SqlxMySql,
-        jta_sqlx::MySqlSource,
+        jta_sqlx::AsyncMySqlSource,
         "INSERT INTO item VALUES (?, 'v')",
         "SELECT CAST(seq AS SIGNED) FROM seq_1_to_5000"
     );

@@ -165,9 +165,9 @@ fn run(site: &Arc<Site>, last_resource: bool, options: &Options) -> Report {
     match site.driver {
         Driver::Postgres => run!(jta_postgres::PgSource, new),
         Driver::TokioPostgres => run!(jta_postgres::AsyncPgSource, new_async),
-        Driver::SqlxPostgres => run!(jta_sqlx::PgSource, new_async),
+        Driver::SqlxPostgres => run!(jta_sqlx::AsyncPgSource, new_async),
         Driver::MySql => run!(jta_mysql::MySqlSource, new),
-        Driver::SqlxMySql => run!(jta_sqlx::MySqlSource, new_async),
+        Driver::SqlxMySql => run!(jta_sqlx::AsyncMySqlSource, new_async),
     }
 }
 
