@@ -90,7 +90,12 @@ pub(crate) fn run(time: Duration, rounds: usize, chart: Option<&str>) -> Result<
     }
     let mut results: BTreeMap<Run, Vec<Figures>> = BTreeMap::new();
     for round in 1..=rounds {
-        for run in &order {
+        // A disk can stay slow for a while after a heavy run, so each run gets both its neighbours.
+        let mut runs = order.clone();
+        if round % 2 == 0 {
+            runs.reverse();
+        }
+        for run in &runs {
             let figures = run.once(time, &databases)?;
             eprintln!("round {round}: {run}: {figures:?}");
             results.entry(*run).or_default().push(figures);
