@@ -27,43 +27,42 @@ struct Place {
     deadline: Option<Instant>,
 }
 
-/// A shard's transactions, by counter. A thread mostly has one at a time, which needs no hashing.
+/// A shard's transactions, by counter. A thread mostly ends its newest, which needs no hashing.
 #[derive(Default)]
 struct Places {
-    first: Option<(u64, Place)>,
+    newest: Option<(u64, Place)>,
     rest: FxHashMap<u64, Place>,
 }
 
 impl Places {
     #[inline]
     fn insert(&mut self, counter: u64, place: Place) {
-        match &mut self.first {
-            first @ None => *first = Some((counter, place)),
-            Some(_) => drop(self.rest.insert(counter, place)),
+        if let Some((counter, place)) = self.newest.replace((counter, place)) {
+            self.rest.insert(counter, place);
         }
     }
 
     #[inline]
     fn remove(&mut self, counter: u64) -> Option<Place> {
-        match self.first.take_if(|(first, _)| *first == counter) {
+        match self.newest.take_if(|(newest, _)| *newest == counter) {
             Some((_, place)) => Some(place),
             None => self.rest.remove(&counter),
         }
     }
 
     fn get(&self, counter: u64) -> Option<&Place> {
-        match &self.first {
-            Some((first, place)) if *first == counter => Some(place),
+        match &self.newest {
+            Some((newest, place)) if *newest == counter => Some(place),
             _ => self.rest.get(&counter),
         }
     }
 
     fn all(&mut self) -> impl Iterator<Item = &mut Place> {
-        self.first.iter_mut().map(|(_, place)| place).chain(self.rest.values_mut())
+        self.newest.iter_mut().map(|(_, place)| place).chain(self.rest.values_mut())
     }
 
     fn len(&self) -> usize {
-        usize::from(self.first.is_some()) + self.rest.len()
+        usize::from(self.newest.is_some()) + self.rest.len()
     }
 }
 
