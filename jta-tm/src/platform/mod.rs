@@ -100,20 +100,19 @@ impl Wake for Sleeper {
 }
 
 /// The async runtime that a resource or a callback came from. Its futures need that runtime's
-/// timers and sockets, on whichever thread the manager polls them. The `Arc` keeps clones off
-/// the handle's own count, which every core writes to.
+/// timers and sockets, on whichever thread the manager polls them.
 #[derive(Clone)]
-pub(crate) struct Runtime(#[cfg(feature = "tokio")] Option<Arc<tokio::runtime::Handle>>);
+pub(crate) struct Runtime(#[cfg(feature = "tokio")] Option<tokio::runtime::Handle>);
 
 impl Runtime {
     #[cfg(feature = "tokio")]
     pub(crate) fn current() -> Self {
-        Self(tokio::runtime::Handle::try_current().ok().map(Arc::new))
+        Self(tokio::runtime::Handle::try_current().ok())
     }
 
     pub(crate) fn enter<T>(&self, poll: impl FnOnce() -> T) -> T {
         #[cfg(feature = "tokio")]
-        let _entered = self.0.as_deref().map(tokio::runtime::Handle::enter);
+        let _entered = self.0.as_ref().map(tokio::runtime::Handle::enter);
         poll()
     }
 }
