@@ -1,4 +1,4 @@
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 /// Something that not every resource can do.
 ///
@@ -86,15 +86,14 @@ const BEYOND_THE_STANDARD: [Capability; 5] = [
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[must_use]
 pub struct Capabilities {
-    present: BTreeSet<Capability>,
-    /// Why some of the others are lacking.
-    reasons: BTreeMap<Capability, String>,
+    /// `Ok` for what it has, and the reason for what it was declared to lack.
+    declared: BTreeMap<Capability, Result<(), String>>,
 }
 
 impl Capabilities {
     /// All that JTA asks of a resource, and nothing beyond the standard.
     pub fn standard() -> Self {
-        Self { present: STANDARD.into(), reasons: BTreeMap::new() }
+        Self { declared: STANDARD.map(|capability| (capability, Ok(()))).into() }
     }
 
     /// The standard ones, and `LocalWork`, `Overwrite`, `KeyLocks`, `DeadlockDetection` and
@@ -105,29 +104,28 @@ impl Capabilities {
 
     /// Declares that the resource has `capability`.
     pub fn with(mut self, capability: Capability) -> Self {
-        self.present.insert(capability);
-        self.reasons.remove(&capability);
+        self.declared.insert(capability, Ok(()));
         self
     }
 
     /// Declares that the resource lacks `capability`, for a reason that reports show.
     pub fn without(mut self, capability: Capability, reason: &str) -> Self {
-        self.present.remove(&capability);
-        self.reasons.insert(capability, reason.to_owned());
+        self.declared.insert(capability, Err(reason.to_owned()));
         self
     }
 
     /// Whether the resource has `capability`.
     pub fn has(&self, capability: Capability) -> bool {
-        self.present.contains(&capability)
+        self.declared.get(&capability).is_some_and(Result::is_ok)
     }
 
     /// Why cases that need `capability` are skipped, if they are.
     pub(super) fn excuse(&self, capability: Capability) -> Option<String> {
-        (!self.has(capability)).then(|| match self.reasons.get(&capability) {
-            Some(reason) => format!("no {capability:?}: {reason}"),
-            None => format!("the fixture does not declare {capability:?}"),
-        })
+        match self.declared.get(&capability) {
+            Some(Ok(())) => None,
+            Some(Err(reason)) => Some(format!("no {capability:?}: {reason}")),
+            None => Some(format!("the fixture does not declare {capability:?}")),
+        }
     }
 }
 
