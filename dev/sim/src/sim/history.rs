@@ -67,6 +67,8 @@ pub(super) struct Story {
     pub(super) delegated: bool,
     /// The subordinate's operator has decided in the superior's place.
     pub(super) overruled: bool,
+    /// One of that operator's orders was to commit.
+    pub(super) ordered_to_commit: bool,
     /// An operator has been shown damage.
     pub(super) reported: bool,
     answer: Option<Answer>,
@@ -232,7 +234,7 @@ impl Story {
     fn seems_committed(&self) -> bool {
         self.writes().all(|piece| match piece.end {
             Some((Fate::Committed, _)) => true,
-            Some((_, Hand::Loss)) => piece.nested && self.overruled,
+            Some((_, Hand::Loss)) => piece.nested && self.ordered_to_commit,
             _ => false,
         })
     }

@@ -43,8 +43,14 @@ async fn review(host: &Host, record: &Record, meddling: bool) {
             count(Event::OperatorForgot);
         }
     } else if record.decision == Decision::InDoubt && meddling {
-        world(|world| world.history.find(&id).map(|story| story.overruled = true));
-        if resolve(host, id, either_way()).await {
+        let resolution = either_way();
+        world(|world| {
+            if let Some(story) = world.history.find(&id) {
+                story.overruled = true;
+                story.ordered_to_commit |= resolution == Resolution::Commit;
+            }
+        });
+        if resolve(host, id, resolution).await {
             count(Event::SubordinateOverruled);
         }
     }
