@@ -34,6 +34,14 @@ fn instances_that_race_create_one_log() {
     assert_eq!(contents.records.len(), 8);
 }
 
+/// Without the lease, a manager would never look for instances that have died.
+#[test]
+fn a_log_chosen_at_run_time_keeps_its_lease() {
+    let url = Postgres::shared().database().url();
+    let boxed: Box<dyn Log> = Box::new(patient().open(&url).unwrap());
+    assert_eq!(<Box<dyn Log> as Log>::lease(&boxed), Some(Duration::from_hours(24)));
+}
+
 #[test]
 fn only_open_creates_the_tables() {
     let database = Postgres::shared().database();
