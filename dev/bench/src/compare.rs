@@ -80,6 +80,15 @@ pub(crate) fn median(mut values: Vec<f64>) -> Option<f64> {
     Some((values.get(values.len() / 2)? + values[(values.len() - 1) / 2]) / 2.0)
 }
 
+/// The clock ticks since boot that a hypervisor gave to other guests, and all ticks.
+fn stolen_ticks() -> Option<(f64, f64)> {
+    let stat = std::fs::read_to_string("/proc/stat").ok()?;
+    // Steal is the eighth number. Those after it repeat time that the first two include.
+    let fields = stat.split_whitespace().skip(1).take(8);
+    let ticks: Vec<f64> = fields.map(|field| field.parse().ok()).collect::<Option<_>>()?;
+    Some((*ticks.get(7)?, ticks.iter().sum()))
+}
+
 pub(crate) fn run(time: Duration, rounds: usize, chart: Option<&str>) -> Result<()> {
     let databases = Databases::open()?;
     let mut order: Vec<Run> = Vec::new();
@@ -89,7 +98,9 @@ pub(crate) fn run(time: Duration, rounds: usize, chart: Option<&str>) -> Result<
         }
     }
     let mut results: BTreeMap<Run, Vec<Figures>> = BTreeMap::new();
+    let mut stolen = Vec::new();
     for round in 1..=rounds {
+        let before = stolen_ticks();
         // A disk can stay slow for a while after a heavy run, so each run gets both its neighbours.
         let mut runs = order.clone();
         if round % 2 == 0 {
@@ -99,6 +110,9 @@ pub(crate) fn run(time: Duration, rounds: usize, chart: Option<&str>) -> Result<
             let figures = run.once(time, &databases)?;
             eprintln!("round {round}: {run}: {figures:?}");
             results.entry(*run).or_default().push(figures);
+        }
+        if let Some((before, after)) = before.zip(stolen_ticks()) {
+            stolen.push(format!("{:.0}%", 100.0 * (after.0 - before.0) / (after.1 - before.1)));
         }
     }
     let figure = |run: &Run, name: &str| {
@@ -113,14 +127,29 @@ pub(crate) fn run(time: Duration, rounds: usize, chart: Option<&str>) -> Result<
         let cells = ["commits_per_second", "p50_microseconds", "p99_microseconds"].map(cell);
         println!("| {run} | {} |", cells.join(" | "));
     }
-    println!("\n| Workload, threads | Against | Ratio | Target | |\n|---|---|--:|--:|---|");
+    println!("\n| Workload, threads | Against | Ratio | Target | | Single rounds | On target |");
+    println!("|---|---|--:|--:|---|--:|--:|");
+    let rates = |run: &Run| -> Result<Vec<f64>> {
+        let rate = |figures: &Figures| figures.get("commits_per_second").copied();
+        results[run].iter().map(rate).collect::<Option<_>>().context("a run gave no rate")
+    };
     let mut bars = Vec::new();
     for (run, yardstick, target) in TARGETS {
-        let rate = |run| figure(run, "commits_per_second").context("a run gave no rate");
-        let ratio = rate(&run)? / rate(&yardstick)?;
+        let (ours, theirs) = (rates(&run)?, rates(&yardstick)?);
+        let mut single: Vec<f64> = ours.iter().zip(&theirs).map(|(a, b)| a / b).collect();
+        single.sort_by(f64::total_cmp);
+        let (ours, theirs) = median(ours).zip(median(theirs)).context("no round was run")?;
+        let ratio = ours / theirs;
         let verdict = if ratio >= target { "met" } else { "missed" };
-        println!("| {run} | {yardstick} | {ratio:.2} | {target} | {verdict} |");
+        let range = format!("{:.2} to {:.2}", single[0], single[rounds - 1]);
+        let met = single.iter().filter(|ratio| **ratio >= target).count();
+        println!(
+            "| {run} | {yardstick} | {ratio:.2} | {target} | {verdict} | {range} | {met} of {rounds} |"
+        );
         bars.push(chart::Bar { label: format!("{run} ÷ {yardstick}"), ratio, target });
+    }
+    if !stolen.is_empty() {
+        println!("\nCPU time that the host took away, by round: {}.", stolen.join(", "));
     }
     if let Some(path) = chart {
         std::fs::write(path, chart::draw(&bars)).with_context(|| format!("cannot write {path}"))?;
