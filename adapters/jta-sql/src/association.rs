@@ -53,7 +53,7 @@ impl<W: Wire> Connection<W> {
             Flags::RESUME => self.take_up(xid, "resume", Phase::Suspended)?,
             _ => return Err(bad_flags("start", flags)),
         };
-        if found { Ok(()) } else { Err(self.stranger(xid).await) }
+        if found { Ok(()) } else { Err(self.not_held(xid).await) }
     }
 
     async fn start_new(&self, xid: &Xid) -> XaResult<()> {
@@ -62,8 +62,8 @@ impl<W: Wire> Connection<W> {
         if claims.get(xid) == Some(Claim::Sent) && self.is_prepared(xid).await? {
             return Err(duplicate(xid));
         }
-        let mut turn = self.first_turn().await?;
-        self.roll_back_abandoned(&mut turn).await?;
+        let mut guard = self.lock_first_session().await?;
+        self.roll_back_abandoned(&mut guard).await?;
         let serial = {
             let mut table = self.table();
             table.check_unassociated()?;
@@ -72,33 +72,33 @@ impl<W: Wire> Connection<W> {
             }
             let serial = table.next_serial;
             table.next_serial += 1;
-            table.free.retain(|session| !Arc::ptr_eq(session, &turn.session));
+            table.free.retain(|session| !Arc::ptr_eq(session, &guard.session));
             table.branches.push(Branch {
                 xid: xid.clone(),
                 serial,
-                session: Arc::clone(&turn.session),
+                session: Arc::clone(&guard.session),
                 phase: Phase::Active,
                 work: if self.dialect().begins_late() { Work::NotBegun } else { Work::Empty },
                 writes: false,
-                doom: None,
-                spoilt: None,
+                rollback_only: None,
+                aborted: None,
             });
             serial
         };
         // Whether a local transaction is open is for the server to say: text can mislead.
-        let fence = turn.link.fence;
-        let started = self.dialect().start(&mut turn, xid, fence).await;
+        let safeguard = guard.state.safeguard;
+        let started = self.dialect().start(&mut guard, xid, safeguard).await;
         let mut table = self.table();
         let error = match started {
-            Ok(standing) => {
-                turn.link.fence.standing = standing;
+            Ok(active) => {
+                guard.state.safeguard.active = active;
                 table.local = Local::AutoCommit;
                 return Ok(());
             }
             Err(error) => error,
         };
         table.branches.retain(|branch| branch.serial != serial);
-        table.free.insert(0, Arc::clone(&turn.session));
+        table.free.insert(0, Arc::clone(&guard.session));
         claims.release(xid, Claim::Open);
         match error.code() {
             XaCode::OUTSIDE => {
@@ -108,7 +108,7 @@ impl<W: Wire> Connection<W> {
                 return Err(outside());
             }
             XaCode::DUP_ID | XaCode::RM_FAIL => {}
-            _ => turn.session.close("the connection was closed because a branch failed to start"),
+            _ => guard.session.close("the connection was closed because a branch failed to start"),
         }
         Err(error)
     }
@@ -135,9 +135,9 @@ impl<W: Wire> Connection<W> {
             return unassociated.map(|()| false);
         };
         branch.expect(call, &[from])?;
-        if let Some(doom) = &branch.doom {
+        if let Some(rollback_only) = &branch.rollback_only {
             branch.phase = Phase::Ended;
-            return Err(doom.clone());
+            return Err(rollback_only.clone());
         }
         unassociated?;
         if matches!(local, Local::Open | Local::Manual) {
@@ -159,7 +159,7 @@ impl<W: Wire> Connection<W> {
         let ended = self.table().find(xid).map(|branch| branch.end(flags));
         match ended {
             Some(result) => result,
-            None => Err(self.stranger(xid).await),
+            None => Err(self.not_held(xid).await),
         }
     }
 }
@@ -168,19 +168,19 @@ impl<W: Wire> Branch<W> {
     fn end(&mut self, flags: Flags) -> XaResult<()> {
         if flags == Flags::SUSPEND {
             self.expect("suspend", &[Phase::Active])?;
-            if self.doom.is_none() {
+            if self.rollback_only.is_none() {
                 self.phase = Phase::Suspended;
                 return Ok(());
             }
         }
         self.expect("end", &[Phase::Active, Phase::Suspended])?;
         self.phase = Phase::Ended;
-        self.doom = self.verdict();
-        if let Some(doom) = &self.doom {
-            return Err(doom.clone());
+        self.rollback_only = self.rollback_cause();
+        if let Some(rollback_only) = &self.rollback_only {
+            return Err(rollback_only.clone());
         }
         if flags == Flags::FAIL {
-            self.condemn(XaCode::RB_ROLLBACK, "the work was ended as failed");
+            self.mark_rollback_only(XaCode::RB_ROLLBACK, "the work was ended as failed");
         }
         Ok(())
     }

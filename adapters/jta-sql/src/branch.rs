@@ -40,9 +40,9 @@ pub(crate) struct Branch<W> {
     /// The text of one of its statements writes or notifies.
     pub(crate) writes: bool,
     /// Why it can only roll back.
-    pub(crate) doom: Option<XaError>,
+    pub(crate) rollback_only: Option<XaError>,
     /// The error that has spoilt it, which a return to a savepoint would mend.
-    pub(crate) spoilt: Option<XaError>,
+    pub(crate) aborted: Option<XaError>,
 }
 
 impl<W: Wire> Branch<W> {
@@ -50,23 +50,24 @@ impl<W: Wire> Branch<W> {
     pub(crate) fn note(&mut self, failure: &Failure) {
         let dialect = W::SERVER.dialect();
         let cause = dialect.cause(failure);
-        if failure.is_lost() || !dialect.errors_spoil() && matches!(cause, Cause::RolledBack(_)) {
-            self.doom.get_or_insert_with(|| rollback_error(dialect, failure));
-        } else if dialect.errors_spoil() && self.spoilt.is_none() {
-            self.spoilt = Some(rollback_error(dialect, failure));
+        if failure.is_lost() || !dialect.errors_abort() && matches!(cause, Cause::RolledBack(_)) {
+            self.rollback_only.get_or_insert_with(|| rollback_error(dialect, failure));
+        } else if dialect.errors_abort() && self.aborted.is_none() {
+            self.aborted = Some(rollback_error(dialect, failure));
         }
     }
 
     /// Makes sure that no further statement or vote is sent. An earlier cause stands.
-    pub(crate) fn condemn(&mut self, code: XaCode, reason: &'static str) {
-        self.doom = Some(self.verdict().unwrap_or_else(|| XaError::new(code, reason)));
+    pub(crate) fn mark_rollback_only(&mut self, code: XaCode, reason: &'static str) {
+        self.rollback_only =
+            Some(self.rollback_cause().unwrap_or_else(|| XaError::new(code, reason)));
     }
 
     /// Why the branch cannot commit as it is.
-    pub(crate) fn verdict(&self) -> Option<XaError> {
+    pub(crate) fn rollback_cause(&self) -> Option<XaError> {
         let lost =
             || self.session.stop.reason().map(|why| rollback_error(W::SERVER.dialect(), why));
-        self.doom.clone().or_else(|| self.spoilt.clone()).or_else(lost)
+        self.rollback_only.clone().or_else(|| self.aborted.clone()).or_else(lost)
     }
 }
 

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use jta_xa::{Gate, XaCode, XaError, XaResult};
 
 use crate::branch::{Branch, Local, Phase, Table, Work};
-use crate::dialect::{Fence, Sql};
-use crate::screen::Effect;
-use crate::session::Turn;
+use crate::dialect::{Safeguard, Sql};
+use crate::effect::Effect;
+use crate::session::SessionGuard;
 use crate::{Connection, Failure, Stop, Wire};
 
 /// The SQL that the application is about to send.
@@ -61,30 +61,30 @@ impl<W: Wire> Client<W> {
             Text::Prepare(sql) => Effect { ends: false, ..Effect::of(W::SERVER, sql) },
             Text::Hidden => Effect::default(),
         };
-        let mut turn = match *branch {
-            Some(serial) => self.branch_turn(serial, &effect).await?,
+        let mut guard = match *branch {
+            Some(serial) => self.lock_branch_session(serial, &effect).await?,
             None => {
                 gate.check()?;
-                let mut turn = connection.first_turn().await?;
+                let mut guard = connection.lock_first_session().await?;
                 gate.check()?;
-                connection.ready_for_local_work(&mut turn, &effect).await?;
-                turn
+                connection.ready_for_local_work(&mut guard, &effect).await?;
+                guard
             }
         };
-        turn.link.fence.needed |= effect.opaque || turn.link.unread;
-        if let Fence { needed: true, standing: false } = turn.link.fence
-            && let Some(fence) = connection.dialect().fence().filter(|_| branch.is_some())
+        guard.state.safeguard.needed |= effect.opaque || guard.state.unread;
+        if let Safeguard { needed: true, active: false } = guard.state.safeguard
+            && let Some(safeguard) = connection.dialect().safeguard().filter(|_| branch.is_some())
         {
-            turn.execute(fence).await?;
-            turn.link.fence.standing = true;
+            guard.execute(safeguard).await?;
+            guard.state.safeguard.active = true;
         }
-        Ok(Statement { binding: &self.0, turn, effect })
+        Ok(Statement { binding: &self.0, guard, effect })
     }
 
-    async fn branch_turn(&self, serial: u64, effect: &Effect) -> XaResult<Turn<W>> {
+    async fn lock_branch_session(&self, serial: u64, effect: &Effect) -> XaResult<SessionGuard<W>> {
         let Binding { connection, gate, .. } = &*self.0;
         let session = own_branch(&mut connection.table(), serial).map(|b| Arc::clone(&b.session));
-        let turn = async { XaResult::Ok(session?.turn().await?) }.await;
+        let guard = async { XaResult::Ok(session?.lock().await?) }.await;
         // The pool knows best why a transaction is over.
         gate.check()?;
         let mut table = connection.table();
@@ -99,7 +99,7 @@ impl<W: Wire> Client<W> {
             branch.work = Work::Statements;
         }
         branch.writes |= effect.writes;
-        turn
+        guard
     }
 }
 
@@ -110,8 +110,8 @@ fn own_branch<W: Wire>(table: &mut Table<W>, serial: u64) -> XaResult<&mut Branc
     let Some(branch) = table.numbered(serial) else {
         return refuse("the client's transaction is over");
     };
-    match (&branch.doom, branch.phase) {
-        (Some(doom), _) => Err(doom.clone()),
+    match (&branch.rollback_only, branch.phase) {
+        (Some(rollback_only), _) => Err(rollback_only.clone()),
         _ if interrupted => refuse("a timeout has closed the connection"),
         (None, Phase::Active) => Ok(branch),
         (None, Phase::Suspended) => refuse("the client's transaction is suspended"),
@@ -120,12 +120,18 @@ fn own_branch<W: Wire>(table: &mut Table<W>, serial: u64) -> XaResult<&mut Branc
 }
 
 impl<W: Wire> Connection<W> {
-    async fn ready_for_local_work(&self, turn: &mut Turn<W>, effect: &Effect) -> XaResult<()> {
-        self.roll_back_abandoned(turn).await?;
-        if let Some(unfence) = self.dialect().unfence().filter(|_| turn.link.fence.standing) {
-            turn.execute(unfence).await?;
+    async fn ready_for_local_work(
+        &self,
+        guard: &mut SessionGuard<W>,
+        effect: &Effect,
+    ) -> XaResult<()> {
+        self.roll_back_abandoned(guard).await?;
+        if let Some(lift_safeguard) =
+            self.dialect().lift_safeguard().filter(|_| guard.state.safeguard.active)
+        {
+            guard.execute(lift_safeguard).await?;
         }
-        turn.link.fence.standing = false;
+        guard.state.safeguard.active = false;
         let mut table = self.table();
         if effect.leaves_autocommit {
             table.local = Local::Manual;
@@ -135,9 +141,9 @@ impl<W: Wire> Connection<W> {
         Ok(())
     }
 
-    pub(crate) async fn roll_back_abandoned(&self, turn: &mut Turn<W>) -> XaResult<()> {
+    pub(crate) async fn roll_back_abandoned(&self, guard: &mut SessionGuard<W>) -> XaResult<()> {
         if self.table().local == Local::Abandoned {
-            turn.execute("ROLLBACK").await?;
+            guard.execute("ROLLBACK").await?;
             self.table().local = Local::AutoCommit;
         }
         Ok(())
@@ -157,7 +163,7 @@ impl<W: Wire> fmt::Debug for Client<W> {
 /// [`finish`](Self::finish) closes the session.
 pub struct Statement<'a, W: Wire> {
     binding: &'a Binding<W>,
-    turn: Turn<W>,
+    guard: SessionGuard<W>,
     effect: Effect,
 }
 
@@ -169,7 +175,7 @@ impl<W: Wire> Statement<'_, W> {
         let mut table = self.binding.connection.table();
         table.numbered(serial).filter(|branch| branch.work == Work::NotBegun)?.work =
             Work::Statements;
-        W::SERVER.dialect().begin(&self.turn.session.facts, serial)
+        W::SERVER.dialect().begin(&self.guard.session.facts, serial)
     }
 
     /// Begins the transaction in a round trip of its own, if it has not begun.
@@ -178,13 +184,13 @@ impl<W: Wire> Statement<'_, W> {
     /// If the server refuses. The branch can then only roll back.
     pub async fn begin(&mut self) -> XaResult<()> {
         let Some(begin) = self.take_begin() else { return Ok(()) };
-        self.turn.run(&begin).await.map(drop).map_err(|failure| self.begin_failed(&failure))
+        self.guard.run(&begin).await.map(drop).map_err(|failure| self.begin_failed(&failure))
     }
 
     /// Reports that the message of [`take_begin`](Self::take_begin) failed, which ends the session.
     pub fn begin_failed(&mut self, failure: &Failure) -> XaError {
         let lost = Failure::Lost(format!("cannot begin the transaction: {failure}"));
-        self.turn.land(Some(&lost));
+        self.guard.end_call(Some(&lost));
         lost.into()
     }
 
@@ -195,7 +201,7 @@ impl<W: Wire> Statement<'_, W> {
 
     /// What a driver's future must run under, so that a timeout wakes it.
     pub fn stop(&self) -> Stop {
-        self.turn.session.stop.clone()
+        self.guard.session.stop.clone()
     }
 
     /// The driver's connection.
@@ -203,7 +209,7 @@ impl<W: Wire> Statement<'_, W> {
     /// # Errors
     /// `XAER_RMFAIL` if it is closed.
     pub fn wire(&mut self) -> XaResult<&mut W> {
-        Ok(self.turn.wire()?)
+        Ok(self.guard.wire()?)
     }
 
     /// Splits the statement for a stream of rows: the driver's connection, and a flag to set once a
@@ -212,7 +218,7 @@ impl<W: Wire> Statement<'_, W> {
     /// # Errors
     /// `XAER_RMFAIL` if it is closed.
     pub fn wire_for_rows(&mut self) -> XaResult<(&mut W, &mut bool)> {
-        Ok(self.turn.wire_for_rows()?)
+        Ok(self.guard.wire_for_rows()?)
     }
 
     /// Reports how the statement ended.
@@ -221,13 +227,13 @@ impl<W: Wire> Statement<'_, W> {
     /// If the session was closed under the statement, as by a timeout. The application gets this in
     /// place of the driver's answer.
     pub fn finish(mut self, outcome: Outcome) -> XaResult<()> {
-        let stopped = self.turn.session.stop.reason().cloned();
+        let stopped = self.guard.session.stop.reason().cloned();
         let failure = match &outcome {
             Outcome::Failed(failure) => Some(failure),
             _ => None,
         };
-        self.turn.land(failure);
-        self.turn.link.fence.needed |= matches!(outcome, Outcome::Streaming);
+        self.guard.end_call(failure);
+        self.guard.state.safeguard.needed |= matches!(outcome, Outcome::Streaming);
         let mut table = self.binding.connection.table();
         let done = matches!(outcome, Outcome::Done);
         match self.binding.branch {
@@ -237,10 +243,10 @@ impl<W: Wire> Statement<'_, W> {
             None => {}
             Some(serial) => match (table.numbered(serial), failure) {
                 (Some(branch), _) if stopped.is_some() => {
-                    return Err(branch.verdict().unwrap_or(XaCode::RB_COMM_FAIL.into()));
+                    return Err(branch.rollback_cause().unwrap_or(XaCode::RB_COMM_FAIL.into()));
                 }
                 (Some(branch), Some(failure)) => branch.note(failure),
-                (Some(branch), None) if done => branch.spoilt = None,
+                (Some(branch), None) if done => branch.aborted = None,
                 _ => {}
             },
         }
@@ -264,7 +270,7 @@ impl<W: Wire> Binding<W> {
     ) -> XaResult<()> {
         let client = Client(Arc::clone(self));
         let mut statement = client.statement(Text::Run(sql)).await?;
-        let answer = statement.turn.run(sql).await;
+        let answer = statement.guard.run(sql).await;
         if answer.is_ok() {
             statement.finish(Outcome::Done)?;
         }

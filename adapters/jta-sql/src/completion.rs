@@ -9,18 +9,18 @@ use crate::branch::{Phase, Work, rollback_error};
 use crate::claims::Claim;
 use crate::connection::{ended_by_application, held_elsewhere, unknown};
 use crate::dialect::{Cause, Sql, Undone};
-use crate::session::{Session, Turn};
+use crate::session::{Session, SessionGuard};
 use crate::{Connection, Failure, Wire};
 
 /// How long an interrupt waits for an idle session to roll back, before it ends the session.
 const INTERRUPT_PATIENCE: Duration = Duration::from_millis(300);
 
 /// An ended branch that may commit, with its session.
-struct Ballot<'a, W> {
+struct EndedBranch<'a, W> {
     xid: &'a Xid,
     serial: u64,
     work: Work,
-    turn: Turn<W>,
+    guard: SessionGuard<W>,
 }
 
 impl<W: Wire> Connection<W> {
@@ -32,21 +32,21 @@ impl<W: Wire> Connection<W> {
         if self.info().is_last_resource() {
             return Err(XaError::new(XaCode::PROTO, "a last resource is never prepared"));
         }
-        let mut ballot = self.ballot(xid, "prepare").await?;
-        let writes = self.table().numbered(ballot.serial).is_some_and(|branch| branch.writes);
-        let written = match ballot.work {
+        let mut ended = self.take_ended(xid, "prepare").await?;
+        let writes = self.table().numbered(ended.serial).is_some_and(|branch| branch.writes);
+        let written = match ended.work {
             Work::NotBegun | Work::Empty => Ok(false),
             Work::Statements if writes => Ok(true),
-            Work::Statements => self.dialect().may_have_written(&mut ballot.turn).await,
+            Work::Statements => self.dialect().may_have_written(&mut ended.guard).await,
         };
         match written {
             Ok(true) => {
-                let message = self.dialect().prepare(xid, ballot.turn.link.fence);
-                self.send(ballot, &message, true).await?;
+                let message = self.dialect().prepare(xid, ended.guard.state.safeguard);
+                self.send(ended, &message, true).await?;
             }
             // Committing, not rolling back, delivers a notification that a function has sent.
-            Ok(false) => return self.commit_ballot(ballot, "").await.map(|()| Vote::ReadOnly),
-            Err(failure) => return Err(self.refused(ballot, failure).await),
+            Ok(false) => return self.commit_ended(ended, "").await.map(|()| Vote::ReadOnly),
+            Err(failure) => return Err(self.refused(ended, failure).await),
         }
         Ok(Vote::Commit)
     }
@@ -68,72 +68,79 @@ impl<W: Wire> Connection<W> {
 
     /// Commits in one phase, with `last` as the branch's last statement.
     pub(crate) async fn commit_after(&self, xid: &Xid, last: &str) -> XaResult<()> {
-        let ballot = self.ballot(xid, "commit").await?;
-        self.commit_ballot(ballot, last).await
+        let ended = self.take_ended(xid, "commit").await?;
+        self.commit_ended(ended, last).await
     }
 
-    async fn commit_ballot(&self, ballot: Ballot<'_, W>, last: &str) -> XaResult<()> {
-        let mut message = self.dialect().commit(ballot.xid, ballot.turn.link.fence, last);
-        if ballot.work == Work::NotBegun {
+    async fn commit_ended(&self, ended: EndedBranch<'_, W>, last: &str) -> XaResult<()> {
+        let mut message = self.dialect().commit(ended.xid, ended.guard.state.safeguard, last);
+        if ended.work == Work::NotBegun {
             if last.is_empty() {
-                self.release(ballot.xid, ballot.serial);
+                self.release(ended.xid, ended.serial);
                 return Ok(());
             }
-            if let Some(begin) = self.dialect().begin(&ballot.turn.session.facts, ballot.serial) {
+            if let Some(begin) = self.dialect().begin(&ended.guard.session.facts, ended.serial) {
                 message = format!("{begin};{message}");
             }
         }
-        self.send(ballot, &message, false).await
+        self.send(ended, &message, false).await
     }
 
     /// Takes the session of an ended branch. One that cannot commit is rolled back here.
-    async fn ballot<'a>(&self, xid: &'a Xid, call: &str) -> XaResult<Ballot<'a, W>> {
+    async fn take_ended<'a>(&self, xid: &'a Xid, call: &str) -> XaResult<EndedBranch<'a, W>> {
         self.check_xid(xid)?;
         let inspect = || {
             let mut table = self.table();
             let Some(branch) = table.find(xid) else { return Ok(None) };
             branch.expect(call, &[Phase::Ended])?;
             let session = Arc::clone(&branch.session);
-            XaResult::Ok(Some((branch.serial, branch.work, session, branch.verdict())))
+            XaResult::Ok(Some((branch.serial, branch.work, session, branch.rollback_cause())))
         };
-        let mut turn: Option<Turn<W>> = None;
+        let mut guard: Option<SessionGuard<W>> = None;
         loop {
-            let Some((serial, work, session, verdict)) = inspect()? else {
-                drop(turn);
-                return Err(self.stranger(xid).await);
+            let Some((serial, work, session, rollback_cause)) = inspect()? else {
+                drop(guard);
+                return Err(self.not_held(xid).await);
             };
-            if let Some(verdict) = verdict {
-                drop(turn);
-                return Err(self.abort(xid, serial).await.err().unwrap_or(verdict));
+            if let Some(rollback_cause) = rollback_cause {
+                drop(guard);
+                return Err(self.abort(xid, serial).await.err().unwrap_or(rollback_cause));
             }
-            match turn.take().filter(|turn| Arc::ptr_eq(&turn.session, &session)) {
-                Some(turn) => return Ok(Ballot { xid, serial, work, turn }),
+            match guard.take().filter(|guard| Arc::ptr_eq(&guard.session, &session)) {
+                Some(guard) => return Ok(EndedBranch { xid, serial, work, guard }),
                 // A statement that is still running may change the verdict, so look again.
-                None => turn = session.turn().await.ok(),
+                None => guard = session.lock().await.ok(),
             }
         }
     }
 
     /// Sends the message that prepares the branch or commits it.
-    async fn send(&self, mut ballot: Ballot<'_, W>, message: &str, prepares: bool) -> XaResult<()> {
-        let (xid, serial) = (ballot.xid, ballot.serial);
-        let doom = self.table().numbered(serial).map(|branch| {
-            let doom = branch.doom.clone();
-            if doom.is_none() {
+    async fn send(
+        &self,
+        mut ended: EndedBranch<'_, W>,
+        message: &str,
+        prepares: bool,
+    ) -> XaResult<()> {
+        let (xid, serial) = (ended.xid, ended.serial);
+        let rollback_only = self.table().numbered(serial).map(|branch| {
+            let rollback_only = branch.rollback_only.clone();
+            if rollback_only.is_none() {
                 branch.phase = Phase::Sent;
             }
-            doom
+            rollback_only
         });
-        if let Some(doom) = doom.unwrap_or_else(|| Some(XaCode::RB_ROLLBACK.into())) {
-            drop(ballot);
-            return Err(self.abort(xid, serial).await.err().unwrap_or(doom));
+        if let Some(rollback_only) =
+            rollback_only.unwrap_or_else(|| Some(XaCode::RB_ROLLBACK.into()))
+        {
+            drop(ended);
+            return Err(self.abort(xid, serial).await.err().unwrap_or(rollback_only));
         }
         self.source().claims().send(xid);
-        if let Err(failure) = ballot.turn.run(message).await {
-            return Err(self.refused(ballot, failure).await);
+        if let Err(failure) = ended.guard.run(message).await {
+            return Err(self.refused(ended, failure).await);
         }
         let mut table = self.table();
-        if prepares && table.numbered(serial).is_none_or(|branch| branch.doom.is_some()) {
+        if prepares && table.numbered(serial).is_none_or(|branch| branch.rollback_only.is_some()) {
             let text = "the branch was stopped while it was being prepared";
             return Err(XaError::new(XaCode::RM_FAIL, text));
         }
@@ -145,12 +152,12 @@ impl<W: Wire> Connection<W> {
     }
 
     /// Cleans up after a vote or a commit that failed, and says what became of the branch.
-    async fn refused(&self, mut ballot: Ballot<'_, W>, failure: Failure) -> XaError {
-        let (xid, serial) = (ballot.xid, ballot.serial);
-        let undone = match self.dialect().undo(&mut ballot.turn, xid, serial).await {
+    async fn refused(&self, mut ended: EndedBranch<'_, W>, failure: Failure) -> XaError {
+        let (xid, serial) = (ended.xid, ended.serial);
+        let undone = match self.dialect().undo(&mut ended.guard, xid, serial).await {
             Ok(undone) if !failure.is_lost() => undone,
             _ => {
-                ballot.turn.session.close("the connection was closed because a rollback failed");
+                ended.guard.session.close("the connection was closed because a rollback failed");
                 return XaError::new(XaCode::RM_FAIL, failure);
             }
         };
@@ -160,12 +167,14 @@ impl<W: Wire> Connection<W> {
             (Undone::RolledBack, _) | (Undone::Gone, Cause::RolledBack(_)) => {
                 rollback_error(self.dialect(), &failure)
             }
-            (Undone::Gone, Cause::Ended | Cause::Spoilt | Cause::UnknownXid) => self.escaped(xid),
+            (Undone::Gone, Cause::Ended | Cause::Aborted | Cause::UnknownXid) => {
+                self.record_heuristic(xid)
+            }
             (Undone::Gone, _) => XaError::new(XaCode::RM_FAIL, failure),
         }
     }
 
-    fn escaped(&self, xid: &Xid) -> XaError {
+    fn record_heuristic(&self, xid: &Xid) -> XaError {
         self.table().heuristic.push(xid.clone());
         ended_by_application(xid)
     }
@@ -176,10 +185,12 @@ impl<W: Wire> Connection<W> {
     /// As there.
     pub async fn rollback(&self, xid: &Xid) -> XaResult<()> {
         self.check_xid(xid)?;
-        let found = self.table().find(xid).map(|branch| (branch.serial, branch.verdict()));
-        let Some((serial, verdict)) = found else { return self.finish(xid, false).await };
+        let found = self.table().find(xid).map(|branch| (branch.serial, branch.rollback_cause()));
+        let Some((serial, rollback_cause)) = found else { return self.finish(xid, false).await };
         self.abort(xid, serial).await?;
-        verdict.filter(|verdict| verdict.code().is_transient()).map_or(Ok(()), Err)
+        rollback_cause
+            .filter(|rollback_cause| rollback_cause.code().is_transient())
+            .map_or(Ok(()), Err)
     }
 
     /// Rolls back a branch that this connection holds, without waiting for a statement.
@@ -187,7 +198,7 @@ impl<W: Wire> Connection<W> {
         let (session, phase) = {
             let mut table = self.table();
             let Some(branch) = table.numbered(serial) else { return Ok(()) };
-            branch.condemn(XaCode::RB_ROLLBACK, "the branch has been rolled back");
+            branch.mark_rollback_only(XaCode::RB_ROLLBACK, "the branch has been rolled back");
             (Arc::clone(&branch.session), branch.phase)
         };
         let undone = self.undo_if_idle(&session, xid, serial, None).await;
@@ -200,7 +211,7 @@ impl<W: Wire> Connection<W> {
         }
         self.release(xid, serial);
         if undone == Some(Undone::Gone) {
-            Err(self.escaped(xid))
+            Err(self.record_heuristic(xid))
         } else if self.table().heuristic.contains(xid) {
             Err(ended_by_application(xid))
         } else if phase == Phase::Sent {
@@ -219,8 +230,8 @@ impl<W: Wire> Connection<W> {
         serial: u64,
         limit: Option<Duration>,
     ) -> Option<Undone> {
-        let mut turn = session.try_turn().filter(|turn| !turn.link.unread)?;
-        turn.limit = limit.map_or(turn.limit, |limit| limit.min(turn.limit));
+        let mut guard = session.try_lock().filter(|guard| !guard.state.unread)?;
+        guard.limit = limit.map_or(guard.limit, |limit| limit.min(guard.limit));
         let state = self.table().numbered(serial).map(|branch| (branch.phase, branch.work));
         match state {
             // It may be prepared, and would then look as if the application had ended it.
@@ -228,7 +239,7 @@ impl<W: Wire> Connection<W> {
             None | Some((_, Work::NotBegun)) => return Some(Undone::RolledBack),
             Some(_) => {}
         }
-        let undone = self.dialect().undo(&mut turn, xid, serial).await.ok()?;
+        let undone = self.dialect().undo(&mut guard, xid, serial).await.ok()?;
         if let Some(branch) = self.table().numbered(serial) {
             branch.work = Work::NotBegun;
         }
@@ -240,16 +251,16 @@ impl<W: Wire> Connection<W> {
         if self.table().heuristic.contains(xid) {
             return Err(ended_by_application(xid));
         }
-        let mut turn = self.free_turn().await?;
-        let answer = turn.run(&self.dialect().finish(xid, commit)).await;
+        let mut guard = self.lock_free_session().await?;
+        let answer = guard.run(&self.dialect().finish(xid, commit)).await;
         if !commit
             && answer.is_ok()
-            && let Some(flush) = turn.session.facts.flush.clone()
+            && let Some(flush) = guard.session.facts.flush.clone()
         {
             // If this fails and the server crashes, the branch comes back for recovery.
-            let _ = turn.run(&flush).await;
+            let _ = guard.run(&flush).await;
         }
-        drop(turn);
+        drop(guard);
         let claims = self.source().claims();
         let result = match answer.map_err(|failure| (self.dialect().cause(&failure), failure)) {
             // MariaDB drops a branch that wrote nothing when it prepares it, and says so only now.
@@ -296,7 +307,7 @@ impl<W: Wire> Connection<W> {
         let (serial, session) = {
             let mut table = self.table();
             let Some(branch) = table.find(xid) else { return Ok(()) };
-            branch.condemn(XaCode::RB_TIMEOUT, REASON);
+            branch.mark_rollback_only(XaCode::RB_TIMEOUT, REASON);
             let found = (branch.serial, Arc::clone(&branch.session));
             table.interrupted = true;
             found

@@ -7,7 +7,7 @@ use jta_xa::{Flags, Gate, ResourceInfo, XaCode, XaError, XaResult, Xid};
 use crate::branch::{Local, Phase, Table};
 use crate::claims::Claim;
 use crate::dialect::{Cause, Dialect};
-use crate::session::{Session, Turn};
+use crate::session::{Session, SessionGuard};
 use crate::{Client, Failure, Source, Wire};
 
 /// An XA connection. Its methods are those of `XaResource`, `XaConnection` and `MarkerStore`,
@@ -74,7 +74,7 @@ impl<W: Wire> Connection<W> {
     /// # Errors
     /// `XAER_RMFAIL`.
     pub async fn ping(&self) -> XaResult<()> {
-        self.free_turn().await?.execute("SELECT 1").await
+        self.lock_free_session().await?.execute("SELECT 1").await
     }
 
     /// See `XaResource::recover`. The first call of a scan returns all of it.
@@ -108,7 +108,7 @@ impl<W: Wire> Connection<W> {
     }
 
     async fn prepared(&self) -> XaResult<Vec<(Xid, Option<SystemTime>)>> {
-        let listed = self.dialect().recover(&mut self.free_turn().await?).await;
+        let listed = self.dialect().recover(&mut self.lock_free_session().await?).await;
         listed.map_err(|failure| self.recovery_error("cannot list prepared branches", &failure))
     }
 
@@ -136,7 +136,7 @@ impl<W: Wire> Connection<W> {
     }
 
     /// The answer to a call that needs an unprepared branch of this connection, and finds none.
-    pub(crate) async fn stranger(&self, xid: &Xid) -> XaError {
+    pub(crate) async fn not_held(&self, xid: &Xid) -> XaError {
         if self.table().heuristic.contains(xid) {
             return ended_by_application(xid);
         }
@@ -151,33 +151,34 @@ impl<W: Wire> Connection<W> {
     }
 
     /// Takes a session that is inside no transaction.
-    pub(crate) async fn free_turn(&self) -> XaResult<Turn<W>> {
+    pub(crate) async fn lock_free_session(&self) -> XaResult<SessionGuard<W>> {
         let pick = |table: &Table<W>| {
             Ok(table.free.get(usize::from(table.local != Local::AutoCommit)).cloned())
         };
-        self.turn_on(pick).await
+        self.lock_picked(pick).await
     }
 
     /// Takes the session that local work and the next branch use.
-    pub(crate) async fn first_turn(&self) -> XaResult<Turn<W>> {
-        self.turn_on(|table| table.check_unassociated().map(|()| table.free.first().cloned())).await
+    pub(crate) async fn lock_first_session(&self) -> XaResult<SessionGuard<W>> {
+        self.lock_picked(|table| table.check_unassociated().map(|()| table.free.first().cloned()))
+            .await
     }
 
     /// Takes the session that `pick` chooses, opening one if it finds none. A session changes its
     /// role only during a turn, so the choice holds until the turn is dropped.
-    async fn turn_on(
+    async fn lock_picked(
         &self,
         pick: impl Fn(&Table<W>) -> XaResult<Option<Arc<Session<W>>>>,
-    ) -> XaResult<Turn<W>> {
+    ) -> XaResult<SessionGuard<W>> {
         loop {
             let picked = pick(&self.table())?;
             let Some(session) = picked else {
                 self.add_session().await?;
                 continue;
             };
-            let turn = session.turn().await?;
+            let guard = session.lock().await?;
             if pick(&self.table())?.is_some_and(|now| Arc::ptr_eq(&now, &session)) {
-                return Ok(turn);
+                return Ok(guard);
             }
         }
     }

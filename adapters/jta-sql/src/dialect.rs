@@ -33,8 +33,8 @@ pub(crate) struct Facts {
 /// A session's guard against writes that would commit outside its branch, should the branch end
 /// without the adapter's knowing.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Fence {
-    pub(crate) standing: bool,
+pub(crate) struct Safeguard {
+    pub(crate) active: bool,
     /// The application has used the session in a way that could end a branch unseen.
     pub(crate) needed: bool,
 }
@@ -45,7 +45,7 @@ pub(crate) enum Cause {
     /// The server has rolled the transaction back, or will accept nothing else.
     RolledBack(XaCode),
     /// An earlier error has spoilt the transaction.
-    Spoilt,
+    Aborted,
     /// The branch's transaction is not the open one.
     Ended,
     Constraint,
@@ -79,7 +79,7 @@ pub(crate) trait Dialect: Sync {
     fn cause(&self, failure: &Failure) -> Cause;
 
     /// Whether every error spoils a transaction, until it returns to a savepoint.
-    fn errors_spoil(&self) -> bool;
+    fn errors_abort(&self) -> bool;
 
     /// Whether the server can name this branch.
     fn accepts(&self, xid: &Xid) -> bool;
@@ -89,14 +89,14 @@ pub(crate) trait Dialect: Sync {
         &self,
         sql: &'a mut dyn Sql,
         xid: &'a Xid,
-        fence: Fence,
+        safeguard: Safeguard,
     ) -> BoxFuture<'a, XaResult<bool>>;
 
     /// Puts the fence up inside a branch, if `start` may leave it down.
-    fn fence(&self) -> Option<&'static str>;
+    fn safeguard(&self) -> Option<&'static str>;
 
     /// Takes the fence down for local work, if it outlasts a branch.
-    fn unfence(&self) -> Option<&'static str>;
+    fn lift_safeguard(&self) -> Option<&'static str>;
 
     /// Whether `start` leaves it to [`begin`](Self::begin) to open the transaction.
     fn begins_late(&self) -> bool;
@@ -108,10 +108,10 @@ pub(crate) trait Dialect: Sync {
     fn may_have_written<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, bool>;
 
     /// Proves that the branch is alive and prepares it, in one message.
-    fn prepare(&self, xid: &Xid, fence: Fence) -> String;
+    fn prepare(&self, xid: &Xid, safeguard: Safeguard) -> String;
 
     /// Proves that the branch is alive, runs `last`, and commits durably, in one message.
-    fn commit(&self, xid: &Xid, fence: Fence, last: &str) -> String;
+    fn commit(&self, xid: &Xid, safeguard: Safeguard, last: &str) -> String;
 
     /// Rolls an unprepared branch back, from any state, and leaves the session free.
     fn undo<'a>(&self, sql: &'a mut dyn Sql, xid: &'a Xid, serial: u64) -> Answer<'a, Undone>;

@@ -3,7 +3,7 @@
 use jta_xa::{Marker, TransactionId, XaCode, XaError, XaResult, Xid};
 
 use crate::dialect::{Cause, Sql, from_hex, malformed};
-use crate::session::Turn;
+use crate::session::SessionGuard;
 use crate::{Connection, Failure, Rows, Wire};
 
 /// The most keys in one `DELETE`.
@@ -15,15 +15,15 @@ impl<W: Wire> Connection<W> {
         if self.table().has_markers {
             return Ok(());
         }
-        let mut turn = self.free_turn().await?;
-        let table = turn.session.facts.markers.clone();
+        let mut guard = self.lock_free_session().await?;
+        let table = guard.session.facts.markers.clone();
         let probe = format!("SELECT id FROM {table} WHERE false");
-        match turn.run(&probe).await {
+        match guard.run(&probe).await {
             Err(failure) if self.dialect().cause(&failure) == Cause::NoTable => {
                 let create = self.dialect().create_markers(&table);
                 // Of two sessions that create the table at once, one may fail.
-                if let Err(failure) = self.transact(&mut turn, &create).await
-                    && turn.run(&probe).await.is_err()
+                if let Err(failure) = self.transact(&mut guard, &create).await
+                    && guard.run(&probe).await.is_err()
                 {
                     return Err(failure.context(format_args!("cannot run `{create}`")));
                 }
@@ -45,7 +45,7 @@ impl<W: Wire> Connection<W> {
         let table = self.table().find(xid).map(|branch| branch.session.facts.markers.clone());
         let Some(table) = table else {
             self.check_xid(xid)?;
-            return Err(self.stranger(xid).await);
+            return Err(self.not_held(xid).await);
         };
         if let Err(error) = self.create_markers().await {
             self.rollback(xid).await?;
@@ -65,11 +65,11 @@ impl<W: Wire> Connection<W> {
     /// As there.
     pub async fn settle(&self, transaction: &TransactionId) -> XaResult<Option<Marker>> {
         self.create_markers().await?;
-        let mut turn = self.free_turn().await?;
-        let (table, key) = (turn.session.facts.markers.clone(), transaction.as_bytes());
+        let mut guard = self.lock_free_session().await?;
+        let (table, key) = (guard.session.facts.markers.clone(), transaction.as_bytes());
         let condition = format!("id = {}", self.dialect().bytes(key));
         let statements = format!("{};{}", self.touch(&table, key), self.select(&table, &condition));
-        let markers = self.transact(&mut turn, &statements).await.and_then(read_markers);
+        let markers = self.transact(&mut guard, &statements).await.and_then(read_markers);
         Ok(markers.map_err(|failure| self.marker_error(&failure))?.pop())
     }
 
@@ -78,16 +78,16 @@ impl<W: Wire> Connection<W> {
     /// # Errors
     /// As there.
     pub async fn markers(&self, prefix: &[u8]) -> XaResult<Vec<Marker>> {
-        let mut turn = self.free_turn().await?;
-        let table = turn.session.facts.markers.clone();
+        let mut guard = self.lock_free_session().await?;
+        let table = guard.session.facts.markers.clone();
         let last = [prefix, &[0xff; Xid::MAX_GTRID_SIZE]].concat();
         let (first, last) = (self.dialect().bytes(prefix), self.dialect().bytes(&last));
         let query = self.select(&table, &format!("id BETWEEN {first} AND {last}"));
         let markers = async {
-            let markers = read_markers(turn.run(&query).await?)?;
+            let markers = read_markers(guard.run(&query).await?)?;
             if !markers.is_empty() && !self.info().is_replica() {
                 // The empty key is no transaction's.
-                self.transact(&mut turn, &self.touch(&table, &[])).await?;
+                self.transact(&mut guard, &self.touch(&table, &[])).await?;
             }
             Ok(markers)
         };
@@ -101,13 +101,13 @@ impl<W: Wire> Connection<W> {
     pub async fn delete_markers(&self, transactions: &[TransactionId]) -> XaResult<()> {
         for batch in transactions.chunks(DELETE_BATCH) {
             let keys: Vec<_> = batch.iter().map(|id| self.dialect().bytes(id.as_bytes())).collect();
-            let mut turn = self.free_turn().await?;
+            let mut guard = self.lock_free_session().await?;
             let delete = format!(
                 "DELETE FROM {} WHERE id IN ({}) AND length(payload) > 0",
-                turn.session.facts.markers,
+                guard.session.facts.markers,
                 keys.join(",")
             );
-            self.unless_no_table(self.transact(&mut turn, &delete).await)?;
+            self.unless_no_table(self.transact(&mut guard, &delete).await)?;
         }
         Ok(())
     }
@@ -128,10 +128,14 @@ impl<W: Wire> Connection<W> {
         format!("SELECT {id}, {payload} FROM {table} WHERE {condition} AND length(payload) > 0")
     }
 
-    async fn transact(&self, turn: &mut Turn<W>, statements: &str) -> Result<Rows, Failure> {
-        let answer = turn.run(&self.dialect().transaction(statements)).await;
-        if answer.is_err() && turn.run("ROLLBACK").await.is_err() {
-            turn.session.close("the connection was closed because a rollback failed");
+    async fn transact(
+        &self,
+        guard: &mut SessionGuard<W>,
+        statements: &str,
+    ) -> Result<Rows, Failure> {
+        let answer = guard.run(&self.dialect().transaction(statements)).await;
+        if answer.is_err() && guard.run("ROLLBACK").await.is_err() {
+            guard.session.close("the connection was closed because a rollback failed");
         }
         answer
     }

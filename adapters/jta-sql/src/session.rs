@@ -8,7 +8,7 @@ use async_lock::{Mutex, MutexGuardArc, OnceCell};
 use futures_util::future::{Either, select};
 use jta_xa::XaResult;
 
-use crate::dialect::{Answer, Facts, Fence, Sql};
+use crate::dialect::{Answer, Facts, Safeguard, Sql};
 use crate::{Breaker, Failure, Rows, Wire};
 
 /// Tells every call that waits on a session that the session is over, and why.
@@ -54,7 +54,7 @@ impl fmt::Debug for Stop {
 
 /// One session on the server. It holds one transaction at a time, and callers take turns.
 pub(crate) struct Session<W> {
-    link: Arc<Mutex<Link<W>>>,
+    state: Arc<Mutex<SessionState<W>>>,
     limit: Duration,
     pub(crate) facts: Facts,
     pub(crate) stop: Stop,
@@ -62,9 +62,9 @@ pub(crate) struct Session<W> {
     pub(crate) killed: AtomicBool,
 }
 
-pub(crate) struct Link<W> {
+pub(crate) struct SessionState<W> {
     wire: Option<W>,
-    pub(crate) fence: Fence,
+    pub(crate) safeguard: Safeguard,
     /// The application left rows unread, so its statement may still be running.
     pub(crate) unread: bool,
 }
@@ -72,36 +72,43 @@ pub(crate) struct Link<W> {
 impl<W: Wire> Session<W> {
     pub(crate) fn new(wire: W, facts: Facts, limit: Duration) -> Arc<Self> {
         let stop = Stop(Arc::new(Signal { reason: OnceCell::new(), breaker: wire.breaker() }));
-        let link =
-            Arc::new(Mutex::new(Link { wire: Some(wire), fence: Fence::default(), unread: false }));
-        Arc::new(Self { link, limit, facts, stop, killed: AtomicBool::new(false) })
+        let state = Arc::new(Mutex::new(SessionState {
+            wire: Some(wire),
+            safeguard: Safeguard::default(),
+            unread: false,
+        }));
+        Arc::new(Self { state, limit, facts, stop, killed: AtomicBool::new(false) })
     }
 
     /// Waits for the session.
-    pub(crate) async fn turn(self: &Arc<Self>) -> Result<Turn<W>, Failure> {
-        let link = self.stop.or(self.link.lock_arc()).await?;
-        self.enter(link)
+    pub(crate) async fn lock(self: &Arc<Self>) -> Result<SessionGuard<W>, Failure> {
+        let state = self.stop.or(self.state.lock_arc()).await?;
+        self.enter(state)
     }
 
     /// Takes the session if it is alive and nobody uses it.
-    pub(crate) fn try_turn(self: &Arc<Self>) -> Option<Turn<W>> {
-        self.enter(self.link.try_lock_arc()?).ok()
+    pub(crate) fn try_lock(self: &Arc<Self>) -> Option<SessionGuard<W>> {
+        self.enter(self.state.try_lock_arc()?).ok()
     }
 
-    fn enter(self: &Arc<Self>, link: MutexGuardArc<Link<W>>) -> Result<Turn<W>, Failure> {
-        let turn = Turn { session: Arc::clone(self), link, limit: self.limit, in_flight: false };
-        self.stop.reason().map_or(Ok(turn), |reason| Err(reason.clone()))
+    fn enter(
+        self: &Arc<Self>,
+        state: MutexGuardArc<SessionState<W>>,
+    ) -> Result<SessionGuard<W>, Failure> {
+        let guard =
+            SessionGuard { session: Arc::clone(self), state, limit: self.limit, in_flight: false };
+        self.stop.reason().map_or(Ok(guard), |reason| Err(reason.clone()))
     }
 
     pub(crate) fn is_idle(&self) -> bool {
-        self.stop.reason().is_none() && self.link.try_lock().is_some_and(|link| !link.unread)
+        self.stop.reason().is_none() && self.state.try_lock().is_some_and(|state| !state.unread)
     }
 
     /// Closes the socket, now or as soon as the call that has the turn wakes up.
     pub(crate) fn close(&self, reason: &str) {
         self.stop.raise(reason);
-        if let Some(mut link) = self.link.try_lock() {
-            link.wire = None;
+        if let Some(mut state) = self.state.try_lock() {
+            state.wire = None;
         }
     }
 
@@ -111,15 +118,15 @@ impl<W: Wire> Session<W> {
 }
 
 /// The sole use of a session. Dropping it in the middle of a call ends the session.
-pub(crate) struct Turn<W> {
+pub(crate) struct SessionGuard<W> {
     pub(crate) session: Arc<Session<W>>,
-    pub(crate) link: MutexGuardArc<Link<W>>,
+    pub(crate) state: MutexGuardArc<SessionState<W>>,
     pub(crate) limit: Duration,
     in_flight: bool,
 }
 
-impl<W: Wire> Turn<W> {
-    /// The wire, for a call that [`land`](Self::land) must follow.
+impl<W: Wire> SessionGuard<W> {
+    /// The wire, for a call that [`end_call`](Self::end_call) must follow.
     pub(crate) fn wire(&mut self) -> Result<&mut W, Failure> {
         self.wire_for_rows().map(|(wire, _)| wire)
     }
@@ -130,16 +137,16 @@ impl<W: Wire> Turn<W> {
             return Err(reason.clone());
         }
         self.in_flight = true;
-        let Link { wire, unread, .. } = &mut *self.link;
+        let SessionState { wire, unread, .. } = &mut *self.state;
         *unread = false;
         let closed = || Failure::Lost("the connection is closed".to_owned());
         Ok((wire.as_mut().ok_or_else(closed)?, unread))
     }
 
     /// Notes that the call has its answer.
-    pub(crate) fn land(&mut self, failure: Option<&Failure>) {
+    pub(crate) fn end_call(&mut self, failure: Option<&Failure>) {
         self.in_flight = false;
-        self.link.unread = false;
+        self.state.unread = false;
         if let Some(Failure::Lost(reason)) = failure {
             self.session.stop.raise(&format!("the connection was lost: {reason}"));
         }
@@ -150,35 +157,35 @@ impl<W: Wire> Turn<W> {
     }
 }
 
-impl<W: Wire> Sql for Turn<W> {
+impl<W: Wire> Sql for SessionGuard<W> {
     fn run<'a>(&'a mut self, sql: &'a str) -> Answer<'a, Rows> {
         Box::pin(async move {
             let (stop, limit) = (self.session.stop.clone(), self.limit);
             let answer = stop.or(self.wire()?.run(sql, limit)).await.flatten();
-            self.land(answer.as_ref().err());
+            self.end_call(answer.as_ref().err());
             answer
         })
     }
 }
 
-impl<W> Drop for Turn<W> {
+impl<W> Drop for SessionGuard<W> {
     fn drop(&mut self) {
-        if self.in_flight && !self.link.unread {
+        if self.in_flight && !self.state.unread {
             self.session.stop.raise("the connection was closed because a call was cancelled");
         }
         if self.session.stop.reason().is_some() {
-            self.link.wire = None;
+            self.state.wire = None;
         }
     }
 }
 
 /// A wire that no session owns: one that is being set up, or that only ends another.
-pub(crate) struct Bare<W> {
+pub(crate) struct RawSession<W> {
     pub(crate) wire: W,
     pub(crate) limit: Duration,
 }
 
-impl<W: Wire> Sql for Bare<W> {
+impl<W: Wire> Sql for RawSession<W> {
     fn run<'a>(&'a mut self, sql: &'a str) -> Answer<'a, Rows> {
         Box::pin(self.wire.run(sql, self.limit))
     }

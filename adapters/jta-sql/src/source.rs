@@ -6,7 +6,7 @@ use std::time::Duration;
 use jta_xa::{Flags, XaCode, XaError, XaResult};
 
 use crate::claims::Claims;
-use crate::session::{Bare, Session};
+use crate::session::{RawSession, Session};
 use crate::{Connection, Failure, Url, Wire};
 
 /// How much of other transactions' work a transaction may see.
@@ -117,9 +117,9 @@ impl<W: Wire> Source<W> {
     /// `XAER_RMERR` with every setting to change; `XAER_RMFAIL`.
     pub async fn check(&self) -> XaResult<()> {
         let connection = self.connect().await?;
-        let mut turn = connection.free_turn().await?;
-        let mut faults = W::SERVER.dialect().faults(&mut turn, &self.options).await?;
-        drop(turn);
+        let mut guard = connection.lock_free_session().await?;
+        let mut faults = W::SERVER.dialect().faults(&mut guard, &self.options).await?;
+        drop(guard);
         if connection.info().is_replica() {
             faults.push("it is a replica or read-only: connect to the primary".to_owned());
         }
@@ -134,26 +134,26 @@ impl<W: Wire> Source<W> {
         &self.origin.claims
     }
 
-    async fn dial(&self) -> XaResult<Bare<W>> {
+    async fn dial(&self) -> XaResult<RawSession<W>> {
         let limit = self.connect_limit();
         match W::connect(self.config(), limit).await {
-            Ok(wire) => Ok(Bare { wire, limit }),
+            Ok(wire) => Ok(RawSession { wire, limit }),
             Err(failure) => Err(self.unreachable(&failure)),
         }
     }
 
     pub(crate) async fn open_session(&self) -> XaResult<Arc<Session<W>>> {
-        let mut bare = self.dial().await?;
-        let facts = W::SERVER.dialect().open(&mut bare, &self.options).await;
+        let mut raw = self.dial().await?;
+        let facts = W::SERVER.dialect().open(&mut raw, &self.options).await;
         let facts = facts.map_err(|failure| self.unreachable(&failure))?;
-        Ok(Session::new(bare.wire, facts, usable(self.options.network_timeout)))
+        Ok(Session::new(raw.wire, facts, usable(self.options.network_timeout)))
     }
 
     /// Ends `session` on the server, which may not notice a closed socket for a long time.
     pub(crate) async fn kill(&self, session: &Session<W>) -> XaResult<()> {
         let result = async {
-            let mut bare = self.dial().await?;
-            let killed = W::SERVER.dialect().kill(&mut bare, &session.facts.handle).await;
+            let mut raw = self.dial().await?;
+            let killed = W::SERVER.dialect().kill(&mut raw, &session.facts.handle).await;
             killed.map_err(|failure| failure.context("cannot end the branch's session"))
         };
         let result = result.await;

@@ -13,12 +13,12 @@ use std::time::SystemTime;
 use jta_xa::{BoxFuture, XaCode, XaError, XaResult, Xid};
 
 use super::{
-    Answer, Cause, Dialect, Facts, Fence, Sql, Undone, last_row, malformed, number, to_hex,
+    Answer, Cause, Dialect, Facts, Safeguard, Sql, Undone, last_row, malformed, number, to_hex,
 };
 use crate::{Failure, Options};
 
-const FENCE: &str = "SET autocommit=0";
-const UNFENCE: &str = "SET autocommit=1";
+const AUTOCOMMIT_OFF: &str = "SET autocommit=0";
+const AUTOCOMMIT_ON: &str = "SET autocommit=1";
 const OUTSIDE: u16 = 1400;
 const DUPLICATE_XID: u16 = 1440;
 
@@ -104,7 +104,7 @@ impl Dialect for MySql {
                 format!("SET SESSION TRANSACTION ISOLATION LEVEL {};", level.sql())
             });
             let query = format!(
-                "{UNFENCE}, completion_type=0, sql_select_limit=18446744073709551615;{isolation}\
+                "{AUTOCOMMIT_ON}, completion_type=0, sql_select_limit=18446744073709551615;{isolation}\
                  DO GET_LOCK({handle}, 0);SELECT VERSION(), DATABASE(), @@global.read_only"
             );
             let [version, database, read_only] = last_row(sql.run(&query).await?)?;
@@ -204,7 +204,7 @@ impl Dialect for MySql {
         }
     }
 
-    fn errors_spoil(&self) -> bool {
+    fn errors_abort(&self) -> bool {
         false
     }
 
@@ -216,11 +216,12 @@ impl Dialect for MySql {
         &self,
         sql: &'a mut dyn Sql,
         xid: &'a Xid,
-        fence: Fence,
+        safeguard: Safeguard,
     ) -> BoxFuture<'a, XaResult<bool>> {
         Box::pin(async move {
-            let query = followed_by(format!("XA START {}", encode(xid)), fence.needed, FENCE);
-            sql.run(&query).await.map(|_| fence.needed).map_err(|failure| {
+            let query =
+                followed_by(format!("XA START {}", encode(xid)), safeguard.needed, AUTOCOMMIT_OFF);
+            sql.run(&query).await.map(|_| safeguard.needed).map_err(|failure| {
                 match error_number(&failure) {
                     Some(OUTSIDE | 1399) => XaCode::OUTSIDE.into(),
                     Some(DUPLICATE_XID) => XaError::new(XaCode::DUP_ID, failure),
@@ -230,11 +231,11 @@ impl Dialect for MySql {
         })
     }
 
-    fn fence(&self) -> Option<&'static str> {
-        Some(FENCE)
+    fn safeguard(&self) -> Option<&'static str> {
+        Some(AUTOCOMMIT_OFF)
     }
 
-    fn unfence(&self) -> Option<&'static str> {
+    fn lift_safeguard(&self) -> Option<&'static str> {
         None
     }
 
@@ -250,19 +251,24 @@ impl Dialect for MySql {
         Box::pin(async { Ok(true) })
     }
 
-    fn prepare(&self, xid: &Xid, fence: Fence) -> String {
-        followed_by(format!("XA END {0};XA PREPARE {0}", encode(xid)), fence.standing, UNFENCE)
+    fn prepare(&self, xid: &Xid, safeguard: Safeguard) -> String {
+        followed_by(
+            format!("XA END {0};XA PREPARE {0}", encode(xid)),
+            safeguard.active,
+            AUTOCOMMIT_ON,
+        )
     }
 
-    fn commit(&self, xid: &Xid, fence: Fence, last: &str) -> String {
+    fn commit(&self, xid: &Xid, safeguard: Safeguard, last: &str) -> String {
         let commit = format!("{last}XA END {0};XA COMMIT {0} ONE PHASE", encode(xid));
-        followed_by(commit, fence.standing, UNFENCE)
+        followed_by(commit, safeguard.active, AUTOCOMMIT_ON)
     }
 
     fn undo<'a>(&self, sql: &'a mut dyn Sql, xid: &'a Xid, _: u64) -> Answer<'a, Undone> {
         Box::pin(async move {
             let xid = encode(xid);
-            let Err(first) = sql.run(&format!("XA END {xid};XA ROLLBACK {xid};{UNFENCE}")).await
+            let Err(first) =
+                sql.run(&format!("XA END {xid};XA ROLLBACK {xid};{AUTOCOMMIT_ON}")).await
             else {
                 return Ok(Undone::RolledBack);
             };
@@ -273,7 +279,7 @@ impl Dialect for MySql {
                 Err(second) if !rolled_back(second) && !rolled_back(&first) => Undone::Gone,
                 _ => Undone::RolledBack,
             };
-            sql.run(&format!("ROLLBACK;{UNFENCE}")).await?;
+            sql.run(&format!("ROLLBACK;{AUTOCOMMIT_ON}")).await?;
             Ok(undone)
         })
     }

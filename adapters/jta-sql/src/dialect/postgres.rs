@@ -14,7 +14,7 @@ use base64::engine::general_purpose::STANDARD;
 use jta_xa::{BoxFuture, XaCode, XaError, XaResult, Xid};
 
 use super::{
-    Answer, Cause, Dialect, Facts, Fence, Sql, Undone, last_row, malformed, number, to_hex,
+    Answer, Cause, Dialect, Facts, Safeguard, Sql, Undone, last_row, malformed, number, to_hex,
 };
 use crate::{Failure, Options};
 
@@ -118,7 +118,7 @@ impl Dialect for Postgres {
         match state.as_str() {
             "40P01" => Cause::RolledBack(XaCode::RB_DEADLOCK),
             "40001" => Cause::RolledBack(XaCode::RB_TRANSIENT),
-            "25P02" => Cause::Spoilt,
+            "25P02" => Cause::Aborted,
             "22P02" if message.contains(ENDED) => Cause::Ended,
             // The second is the answer for a branch of another database: another resource.
             "42704" | "0A000" => Cause::UnknownXid,
@@ -130,7 +130,7 @@ impl Dialect for Postgres {
         }
     }
 
-    fn errors_spoil(&self) -> bool {
+    fn errors_abort(&self) -> bool {
         true
     }
 
@@ -142,31 +142,31 @@ impl Dialect for Postgres {
         &self,
         sql: &'a mut dyn Sql,
         _: &'a Xid,
-        fence: Fence,
+        safeguard: Safeguard,
     ) -> BoxFuture<'a, XaResult<bool>> {
         Box::pin(async move {
-            if fence.standing {
+            if safeguard.active {
                 return Ok(true);
             }
             // The two times are equal only in the first message of a transaction.
-            let fence = format!(
+            let safeguard = format!(
                 "SELECT pg_catalog.set_config('default_transaction_read_only', 'on', false), \
                  pg_catalog.set_config('jta.branch', '{ENDED}', false) \
                  WHERE pg_catalog.statement_timestamp() = pg_catalog.transaction_timestamp()"
             );
-            match sql.run(&fence).await {
+            match sql.run(&safeguard).await {
                 Ok(rows) if !rows.is_empty() => Ok(true),
-                Err(failure) if Self.cause(&failure) != Cause::Spoilt => Err(failure.into()),
+                Err(failure) if Self.cause(&failure) != Cause::Aborted => Err(failure.into()),
                 _ => Err(XaError::from(XaCode::OUTSIDE)),
             }
         })
     }
 
-    fn fence(&self) -> Option<&'static str> {
+    fn safeguard(&self) -> Option<&'static str> {
         None
     }
 
-    fn unfence(&self) -> Option<&'static str> {
+    fn lift_safeguard(&self) -> Option<&'static str> {
         Some("RESET default_transaction_read_only")
     }
 
@@ -186,11 +186,11 @@ impl Dialect for Postgres {
         })
     }
 
-    fn prepare(&self, xid: &Xid, _: Fence) -> String {
+    fn prepare(&self, xid: &Xid, _: Safeguard) -> String {
         format!("{ALIVE};PREPARE TRANSACTION '{}'", encode(xid))
     }
 
-    fn commit(&self, _: &Xid, _: Fence, last: &str) -> String {
+    fn commit(&self, _: &Xid, _: Safeguard, last: &str) -> String {
         format!("{ALIVE},{DURABLE};{last}COMMIT")
     }
 

@@ -74,7 +74,7 @@ impl Effect {
         } else if !postgres && first.is("SET") && statement.assigns_autocommit {
             self.leaves_autocommit = true;
             "SET autocommit"
-        } else if postgres && statement.lifts_fence() {
+        } else if postgres && statement.lifts_safeguard() {
             "a change to the session's transaction defaults"
         } else {
             self.writes |= statement.notifies
@@ -126,7 +126,7 @@ impl<'a> Outline<'a> {
         outline
     }
 
-    fn lifts_fence(&self) -> bool {
+    fn lifts_safeguard(&self) -> bool {
         let [first, second, third] = self.head;
         let guarded = ["default_transaction_read_only", "CHARACTERISTICS", "jta"];
         let name = if second.is_any(&["SESSION", "LOCAL"]) { third } else { second };
