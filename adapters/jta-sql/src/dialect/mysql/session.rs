@@ -1,0 +1,108 @@
+//! The state of a session: how it is set up, fenced, freed and ended, and what its errors mean.
+//!
+//! The server itself refuses `COMMIT` inside a branch. The fence is `autocommit = 0`, until the
+//! branch ends. It costs the server two statements a branch, so a session goes without for as long
+//! as it runs only plain statements and sees all their errors.
+
+use jta_xa::{XaCode, XaError, XaResult, Xid};
+
+use super::random_name;
+use super::xa::encode;
+use crate::dialect::{Cause, Safeguard, Sql, Undone, last_row, number};
+use crate::{Failure, Options};
+
+pub(super) const AUTOCOMMIT_OFF: &str = "SET autocommit=0";
+const AUTOCOMMIT_ON: &str = "SET autocommit=1";
+const OUTSIDE: u16 = 1400;
+const DUPLICATE_XID: u16 = 1440;
+
+/// The statements that set a new session up, each with its `;`, and the session's handle.
+pub(super) fn set_up(options: &Options) -> Result<(String, String), Failure> {
+    // The server reuses ids of sessions, but this lock is held by ours or by none.
+    let handle = format!("'jta:{}'", random_name()?);
+    let isolation = options.isolation_level.map_or(String::new(), |level| {
+        format!("SET SESSION TRANSACTION ISOLATION LEVEL {};", level.sql())
+    });
+    let statements = format!(
+        "{AUTOCOMMIT_ON}, completion_type=0, sql_select_limit=18446744073709551615;{isolation}\
+         DO GET_LOCK({handle}, 0);"
+    );
+    Ok((statements, handle))
+}
+
+pub(super) async fn start(sql: &mut dyn Sql, xid: &Xid, safeguard: Safeguard) -> XaResult<bool> {
+    let query = followed_by(format!("XA START {}", encode(xid)), safeguard.needed, AUTOCOMMIT_OFF);
+    sql.run(&query).await.map(|_| safeguard.needed).map_err(|failure| {
+        match error_number(&failure) {
+            Some(OUTSIDE | 1399) => XaCode::OUTSIDE.into(),
+            Some(DUPLICATE_XID) => XaError::new(XaCode::DUP_ID, failure),
+            _ => failure.into(),
+        }
+    })
+}
+
+/// Adds what the session needs once `message` has ended its branch.
+pub(super) fn after_branch(message: String, safeguard: Safeguard) -> String {
+    followed_by(message, safeguard.active, AUTOCOMMIT_ON)
+}
+
+pub(super) async fn undo(sql: &mut dyn Sql, xid: &Xid) -> Result<Undone, Failure> {
+    let xid = encode(xid);
+    let Err(first) = sql.run(&format!("XA END {xid};XA ROLLBACK {xid};{AUTOCOMMIT_ON}")).await
+    else {
+        return Ok(Undone::RolledBack);
+    };
+    let rolled_back = |failure| matches!(cause(failure), Cause::RolledBack(_));
+    // A branch that has ended already, or can only roll back, refuses XA END.
+    let undone = match &sql.run(&format!("XA ROLLBACK {xid}")).await {
+        Err(second) if second.is_lost() => return Err(first),
+        Err(second) if !rolled_back(second) && !rolled_back(&first) => Undone::Gone,
+        _ => Undone::RolledBack,
+    };
+    sql.run(&format!("ROLLBACK;{AUTOCOMMIT_ON}")).await?;
+    Ok(undone)
+}
+
+pub(super) async fn kill(sql: &mut dyn Sql, handle: &str) -> Result<(), Failure> {
+    const UNKNOWN_SESSION: u16 = 1094;
+    // A restart between the two messages would end this session too.
+    let [id] = last_row(sql.run(&format!("SELECT IS_USED_LOCK({handle})")).await?)?;
+    if id.is_empty() {
+        return Ok(());
+    }
+    match sql.run(&format!("KILL CONNECTION {}", number::<u64>(id)?)).await {
+        Err(failure) if error_number(&failure) != Some(UNKNOWN_SESSION) => Err(failure),
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn cause(failure: &Failure) -> Cause {
+    let Failure::Refused { state, number, message } = failure else { return Cause::Other };
+    match number {
+        1213 | 1614 => Cause::RolledBack(XaCode::RB_DEADLOCK),
+        // A row changed after the snapshot was taken.
+        1020 => Cause::RolledBack(XaCode::RB_TRANSIENT),
+        1613 => Cause::RolledBack(XaCode::RB_TIMEOUT),
+        1402 => Cause::RolledBack(XaCode::RB_ROLLBACK),
+        // Only the loss of a fight for locks leads to this state. The name is never translated.
+        1399 if message.contains("ROLLBACK ONLY") => Cause::RolledBack(XaCode::RB_TRANSIENT),
+        1399 if message.contains("NON-EXISTING") => Cause::Ended,
+        1397 => Cause::UnknownXid,
+        1146 => Cause::NoTable,
+        // MySQL answers 1401 to XA RECOVER without the privilege.
+        1044 | 1142 | 1227 | 1290 | 1401 => Cause::Denied,
+        _ if state.starts_with("23") => Cause::Constraint,
+        _ => Cause::Other,
+    }
+}
+
+fn followed_by(message: String, wanted: bool, statement: &str) -> String {
+    if wanted { format!("{message};{statement}") } else { message }
+}
+
+fn error_number(failure: &Failure) -> Option<u16> {
+    match failure {
+        Failure::Refused { number, .. } => Some(*number),
+        _ => None,
+    }
+}
