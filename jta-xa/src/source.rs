@@ -1,4 +1,6 @@
+use std::future::ready;
 use std::sync::Arc;
+use std::time::Instant;
 
 use crate::{AsyncXaResource, BoxFuture, Flags, Gate, XaResource, XaResult};
 
@@ -26,11 +28,45 @@ pub trait XaConnection: XaResource + 'static {
     /// interrupted, and holds no branch and no local transaction. Does no I/O, and never waits.
     fn is_reusable(&self) -> bool;
 
-    /// Checks that the server still answers.
+    /// Checks that the server still answers, and still takes the work that it took when the
+    /// connection was opened.
     ///
     /// # Errors
     /// `XAER_RMFAIL` if it does not.
     fn ping(&self) -> XaResult<()>;
+
+    /// Undoes all that clients have done to the session: its settings, role, temporary tables and
+    /// locks. A pool calls it only on a [reusable](Self::is_reusable) connection that has no client.
+    ///
+    /// Returns `false` if the connection cannot do that, as the default does. A pool then opens a
+    /// new connection in its place.
+    ///
+    /// # Implementors must
+    ///
+    /// return `true` only if the session is as that of a new connection, and a
+    /// [`ping`](Self::ping) would have succeeded.
+    ///
+    /// # Errors
+    /// `XAER_RMFAIL` if the server does not answer; `XAER_RMERR` if it refuses.
+    fn reset(&self) -> XaResult<bool> {
+        Ok(false)
+    }
+
+    /// A number that changes when the next client would work in another session of the server than
+    /// the last one did. A pool then sets the connection up again. Does no I/O. The default suits a
+    /// connection that keeps one session for life.
+    fn session_generation(&self) -> u64 {
+        0
+    }
+
+    /// Makes [`ping`](Self::ping), [`reset`](Self::reset) and [`start`](XaResource::start) fail
+    /// with `XAER_RMFAIL` if the server has not answered by `deadline`. `None` lifts the deadline.
+    /// A pool uses this to keep its wait limit. Does no I/O. The default does nothing, so only the
+    /// connection's own timeouts apply.
+    #[doc(alias = "setNetworkTimeout")]
+    fn set_deadline(&self, deadline: Option<Instant>) {
+        let _ = deadline;
+    }
 }
 
 /// Opens connections to one resource manager.
@@ -51,6 +87,17 @@ pub trait XaDataSource: Send + Sync + 'static {
     /// `XAER_RMFAIL` if the server is out of reach; `XAER_RMERR` if it refuses.
     #[doc(alias = "getXAConnection")]
     fn connect(&self) -> XaResult<Self::Connection>;
+
+    /// Like [`connect`](Self::connect), but gives up at `deadline` if its own timeouts have not
+    /// ended the attempt before. The deadline does not apply to later calls on the connection. The
+    /// default ignores it.
+    ///
+    /// # Errors
+    /// As for [`connect`](Self::connect).
+    fn connect_before(&self, deadline: Instant) -> XaResult<Self::Connection> {
+        let _ = deadline;
+        self.connect()
+    }
 
     /// Checks that the server is fit for two-phase commit and for recovery. The default connects
     /// and scans.
@@ -91,7 +138,8 @@ impl<S: XaDataSource> RecoverySource for S {
 }
 
 /// The async twin of [`XaConnection`], which describes each method and what implementors must
-/// guarantee. Dropping the connection or a client must not block.
+/// guarantee. Dropping the connection or a client must not block. It takes no deadline, because a
+/// caller that has waited long enough drops the future.
 pub trait AsyncXaConnection: AsyncXaResource + 'static {
     /// What the application runs its statements on.
     type Client: Send;
@@ -105,6 +153,16 @@ pub trait AsyncXaConnection: AsyncXaResource + 'static {
 
     /// See [`XaConnection::ping`]. If cancelled, the connection may no longer be reusable.
     fn ping(&self) -> BoxFuture<'_, XaResult<()>>;
+
+    /// See [`XaConnection::reset`]. If cancelled, the connection may no longer be reusable.
+    fn reset(&self) -> BoxFuture<'_, XaResult<bool>> {
+        Box::pin(ready(Ok(false)))
+    }
+
+    /// See [`XaConnection::session_generation`].
+    fn session_generation(&self) -> u64 {
+        0
+    }
 }
 
 /// The async twin of [`XaDataSource`], which describes each method and its errors.
