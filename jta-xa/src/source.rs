@@ -173,6 +173,13 @@ pub trait AsyncXaDataSource: Send + Sync + 'static {
     /// See [`XaDataSource::connect`]. Cancelling closes the half-open connection.
     fn connect(&self) -> BoxFuture<'_, XaResult<Self::Connection>>;
 
+    /// See [`XaDataSource::connect_before`]. A source with several hosts can share the time among
+    /// them. Cancelling closes the half-open connection.
+    fn connect_before(&self, deadline: Instant) -> BoxFuture<'_, XaResult<Self::Connection>> {
+        let _ = deadline;
+        self.connect()
+    }
+
     /// See [`XaDataSource::check`]. Cancelling changes nothing.
     fn check(&self) -> BoxFuture<'_, XaResult<()>> {
         Box::pin(async { self.connect().await?.recover(Flags::FULL_SCAN).await.map(drop) })
