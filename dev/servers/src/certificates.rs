@@ -1,5 +1,6 @@
 use std::path::PathBuf;
 
+use crate::Settings;
 use crate::folder::Folder;
 
 /// PEM files made for one server. Its certificate names `127.0.0.1` and `localhost`.
@@ -9,11 +10,30 @@ pub struct Certificates {
     pub ca: PathBuf,
     /// An authority that did not.
     pub wrong_ca: PathBuf,
+    /// The certificate of the account `certified`, signed by [`ca`](Self::ca).
+    pub client_certificate: PathBuf,
+    /// Its key.
+    pub client_key: PathBuf,
     pub(crate) certificate: PathBuf,
     pub(crate) key: PathBuf,
 }
 
 impl Certificates {
+    pub(crate) const MYSQL_ACCOUNT: &str =
+        "CREATE USER certified REQUIRE X509; GRANT ALL ON *.* TO certified";
+
+    /// Makes the certificates that `settings` ask of MariaDB or MySQL, and names them there.
+    pub(crate) fn for_mysql(folder: &Folder, settings: &mut Settings) -> Option<Self> {
+        let tls = (settings.tls || settings.client_certificates).then(|| Self::generate(folder))?;
+        *settings = settings
+            .clone()
+            .set("require_secure_transport", if settings.tls { "ON" } else { "OFF" })
+            .set("ssl_ca", tls.ca.display())
+            .set("ssl_cert", tls.certificate.display())
+            .set("ssl_key", tls.key.display());
+        Some(tls)
+    }
+
     pub(crate) fn generate(folder: &Folder) -> Self {
         let make = |name: &str, more: &str| {
             let args = format!(
@@ -26,6 +46,11 @@ impl Certificates {
         Self {
             ca: make("ca", ""),
             wrong_ca: make("wrong-ca", ""),
+            client_certificate: make(
+                "certified",
+                "-CA ca.pem -CAkey ca.key -addext basicConstraints=critical,CA:FALSE",
+            ),
+            client_key: folder.path().join("certified.key"),
             certificate: make(
                 "server",
                 "-CA ca.pem -CAkey ca.key -addext basicConstraints=critical,CA:FALSE \

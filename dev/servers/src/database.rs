@@ -10,9 +10,11 @@ use crate::{Proxy, Server, postgres};
 pub(crate) enum Kind {
     Postgres,
     MariaDb,
+    MySql,
 }
 
-/// One database of a [`Postgres`](crate::Postgres) or [`MariaDb`](crate::MariaDb) server.
+/// One database of a [`Postgres`](crate::Postgres), [`MariaDb`](crate::MariaDb) or
+/// [`MySql`](crate::MySql) server.
 ///
 /// Its SQL goes through the server's command-line client and Unix socket, as the superuser, so it
 /// shares no code with the drivers under test.
@@ -52,6 +54,20 @@ impl Database {
         self.url_at(self.port)
     }
 
+    /// [`url`](Self::url), or the URL of the account `certified` on a server that has
+    /// [client certificates](crate::Settings::client_certificates).
+    pub fn application_url(&self) -> String {
+        let folder = self.folder.display();
+        if !self.folder.join("certified.pem").exists() {
+            return self.url();
+        }
+        format!(
+            "{}?user=certified&sslmode=verify-full&sslrootcert={folder}/ca.pem\
+             &sslcert={folder}/certified.pem&sslkey={folder}/certified.key",
+            self.url()
+        )
+    }
+
     /// The URL that reaches this database through `proxy`.
     ///
     /// The `mysql` crate moves to the server's Unix socket, past any proxy, unless its
@@ -63,7 +79,7 @@ impl Database {
     fn url_at(&self, port: u16) -> String {
         match self.kind {
             Kind::Postgres => format!("postgres://postgres@127.0.0.1:{port}/{}", self.name),
-            Kind::MariaDb => format!("mysql://root@127.0.0.1:{port}/{}", self.name),
+            Kind::MariaDb | Kind::MySql => format!("mysql://root@127.0.0.1:{port}/{}", self.name),
         }
     }
 
@@ -88,7 +104,7 @@ impl Database {
     }
 
     /// The names of the prepared branches: of this database on PostgreSQL, and of the whole server
-    /// on MariaDB, which does not tell them apart.
+    /// on MariaDB and MySQL, which do not tell them apart.
     #[track_caller]
     pub fn prepared(&self) -> Vec<String> {
         let rows = self.sql(match self.kind {
@@ -96,6 +112,7 @@ impl Database {
                 "SELECT gid FROM pg_prepared_xacts WHERE database = current_database()"
             }
             Kind::MariaDb => "XA RECOVER FORMAT='SQL'",
+            Kind::MySql => "XA RECOVER CONVERT XID",
         });
         rows.lines().filter_map(|row| row.rsplit('\t').next()).map(str::to_owned).collect()
     }
@@ -130,7 +147,7 @@ impl Database {
                 "-XqAt -F\t -v ON_ERROR_STOP=1 -U postgres -h",
                 self.folder.clone(),
             ),
-            Kind::MariaDb => (
+            Kind::MariaDb | Kind::MySql => (
                 "mariadb".into(),
                 "--no-defaults -BN --default-character-set=utf8mb4 --protocol=socket -u root -S",
                 self.folder.join("socket"),
@@ -139,7 +156,11 @@ impl Database {
         let mut command = Command::new(program);
         command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
         command.args(options.split(' ')).arg(socket);
-        command.arg(format!("--port={}", self.port)).arg(&self.name);
+        // The port names PostgreSQL's socket, but would make MariaDB's client leave the socket.
+        if matches!(self.kind, Kind::Postgres) {
+            command.arg(format!("--port={}", self.port));
+        }
+        command.arg(&self.name);
         command
     }
 }

@@ -1,5 +1,5 @@
-//! Private [`Postgres`], [`MariaDb`] and [`ActiveMq`] servers for tests and benchmarks, and a
-//! [`Proxy`] that breaks the network in front of them.
+//! Private [`Postgres`], [`MariaDb`], [`MySql`] and [`ActiveMq`] servers for tests and benchmarks,
+//! and a [`Proxy`] that breaks the network in front of them.
 //!
 //! A server listens on a free port of 127.0.0.1 and keeps its data in a temporary folder. It is
 //! stopped, and the folder removed, when it is dropped or when this process ends in any way.
@@ -12,8 +12,11 @@ mod activemq;
 mod certificates;
 mod database;
 mod folder;
+mod installed;
 mod mariadb;
+mod mysql;
 mod postgres;
+mod product;
 mod proxy;
 mod server;
 mod settings;
@@ -23,7 +26,9 @@ pub use activemq::ActiveMq;
 pub use certificates::Certificates;
 pub use database::Database;
 pub use mariadb::MariaDb;
+pub use mysql::MySql;
 pub use postgres::Postgres;
+pub use product::{Product, SqlServer};
 pub use proxy::{Fault, Proxy, Trap};
 pub use server::Server;
 pub use settings::Settings;

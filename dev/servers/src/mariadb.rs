@@ -10,9 +10,11 @@ use crate::server::Program;
 use crate::{Certificates, Database, Server, Settings};
 
 /// A private MariaDB server, on which `root` needs no password.
+///
+/// Its binary log is off, unless the environment variable `JTA_MARIADB_BINARY_LOG` is set.
 #[derive(Debug)]
 pub struct MariaDb {
-    server: Server,
+    pub(crate) server: Server,
 }
 
 impl MariaDb {
@@ -42,13 +44,10 @@ impl MariaDb {
             "--skip-test-db",
             "--debug-no-sync",
         ]));
-        let tls = settings.tls.then(|| Certificates::generate(&folder));
-        if let Some(tls) = &tls {
-            settings = settings
-                .set("require_secure_transport", "ON")
-                .set("ssl_cert", tls.certificate.display())
-                .set("ssl_key", tls.key.display());
+        if std::env::var_os("JTA_MARIADB_BINARY_LOG").is_some() {
+            settings = settings.binary_log();
         }
+        let tls = Certificates::for_mysql(&folder, &mut settings);
         let usual = Settings::new()
             .set("port", "{port}")
             .set("bind_address", "127.0.0.1")
@@ -63,6 +62,9 @@ impl MariaDb {
         let program = Program { path, args, ready: "ready for connections", stop: Signal::KILL };
         let mariadb = Self { server: Server::start(folder, program, tls) };
         Database::new(Kind::MariaDb, &mariadb, "mysql").sql("CREATE DATABASE test");
+        if settings.client_certificates {
+            mariadb.sql(Certificates::MYSQL_ACCOUNT);
+        }
         mariadb
     }
 

@@ -8,15 +8,16 @@ use rustix::process::Signal;
 use crate::database::Kind;
 use crate::folder::Folder;
 use crate::server::Program;
-use crate::{Certificates, Database, Server, Settings};
+use crate::{Certificates, Database, Server, Settings, installed};
 
-/// A private PostgreSQL server.
+/// A private PostgreSQL server. It is Debian's, unless the environment variable `JTA_POSTGRES` names
+/// a version that `scripts/install-servers` has installed.
 ///
 /// Every role is trusted, except members of the role `with_password`, which a test may create:
 /// they have to give their password.
 #[derive(Debug)]
 pub struct Postgres {
-    server: Server,
+    pub(crate) server: Server,
 }
 
 impl Postgres {
@@ -39,11 +40,18 @@ impl Postgres {
         let host = if settings.tls { "hostssl" } else { "host" };
         let access = format!(
             "local all all trust\nlocal replication all trust\n\
+             hostssl all certified 127.0.0.1/32 cert\n\
+             host all certified 127.0.0.1/32 reject\n\
              {host} all +with_password 127.0.0.1/32 scram-sha-256\n\
              {host} all all 127.0.0.1/32 trust\n"
         );
         fs::write(folder.path().join("data/pg_hba.conf"), access).expect("write pg_hba.conf");
-        Self::launch(folder, settings, "ready to accept connections")
+        let certified = settings.client_certificates;
+        let postgres = Self::launch(folder, settings, "ready to accept connections");
+        if certified {
+            postgres.sql("CREATE ROLE certified LOGIN SUPERUSER");
+        }
+        postgres
     }
 
     /// Starts a read-only streaming replica of this server, with the usual settings.
@@ -61,10 +69,13 @@ impl Postgres {
     }
 
     fn launch(folder: Folder, mut settings: Settings, ready: &'static str) -> Self {
-        let tls = settings.tls.then(|| Certificates::generate(&folder));
+        let tls =
+            (settings.tls || settings.client_certificates).then(|| Certificates::generate(&folder));
         if let Some(tls) = &tls {
             settings = settings.set("ssl", "on").set("ssl_cert_file", tls.certificate.display());
-            settings = settings.set("ssl_key_file", tls.key.display());
+            settings = settings
+                .set("ssl_key_file", tls.key.display())
+                .set("ssl_ca_file", tls.ca.display());
         }
         let usual = Settings::new()
             .set("port", "{port}")
@@ -118,6 +129,9 @@ impl Deref for Postgres {
 
 /// Debian keeps the programs off the `PATH`, in a folder for each version. The newest is taken.
 pub(crate) fn program(name: &str) -> PathBuf {
+    if let Ok(version) = std::env::var("JTA_POSTGRES") {
+        return installed::program(&format!("postgresql-{version}"), name);
+    }
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     versions
         .filter(|version| version.path().join("bin/postgres").exists())

@@ -4,6 +4,7 @@
 pub struct Settings {
     pub(crate) pairs: Vec<(String, String)>,
     pub(crate) tls: bool,
+    pub(crate) client_certificates: bool,
 }
 
 impl Settings {
@@ -15,6 +16,20 @@ impl Settings {
     /// Sets one of the server's own variables, such as `max_prepared_transactions`.
     pub fn set(mut self, name: &str, value: impl ToString) -> Self {
         self.pairs.push((name.to_owned(), value.to_string()));
+        self
+    }
+
+    /// Turns MariaDB's binary log on, and syncs it at each commit.
+    pub fn binary_log(mut self) -> Self {
+        let pairs = Self::new().set("log_bin", "binlog").set("sync_binlog", 1).pairs;
+        self.pairs.splice(..0, pairs);
+        self
+    }
+
+    /// Offers TLS, and adds the superuser `certified`, which must show a client certificate. See
+    /// [`Database::application_url`](crate::Database::application_url).
+    pub fn client_certificates(mut self) -> Self {
+        self.client_certificates = true;
         self
     }
 

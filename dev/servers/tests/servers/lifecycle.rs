@@ -3,7 +3,7 @@ use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use jta_servers::{ActiveMq, MariaDb, Postgres, Settings, wait_until};
+use jta_servers::{ActiveMq, MariaDb, MySql, Postgres, Settings, wait_until};
 
 #[test]
 fn postgres_keeps_a_prepared_branch_over_a_crash_and_on_a_replica() {
@@ -34,6 +34,16 @@ fn mariadb_keeps_a_prepared_branch_over_a_crash() {
     server.thaw();
     assert_eq!(db.prepared(), ["'x'"]);
     assert_eq!(server.sql("SELECT @@have_ssl, @@innodb_flush_log_at_trx_commit"), "YES\t1");
+}
+
+#[test]
+fn mysql_keeps_a_prepared_branch_over_a_crash() {
+    let server = MySql::start_with(Settings::new().client_certificates());
+    let db = server.database();
+    db.sql("CREATE TABLE t (n int); XA START 'x'; INSERT t VALUES (7); XA END 'x'; XA PREPARE 'x'");
+    server.restart();
+    assert_eq!(db.prepared(), ["0x78"]);
+    assert_eq!(server.sql("SELECT @@log_bin, @@sync_binlog"), "1\t1");
 }
 
 #[test]
