@@ -326,9 +326,8 @@ impl<'a> Completion<'a> {
     #[inline]
     fn confirm(&self) -> bool {
         let transaction = self.transaction;
-        // The keeper's thread may be late, so the clock is read here too, after any vote.
-        let time = if self.machine.legs.len() > 1 { now() } else { self.started };
-        let expired = time >= transaction.deadline;
+        // The keeper's thread may be late, and a callback, an `end` or a vote may have been slow.
+        let expired = now() >= transaction.deadline;
         let mut state = transaction.state.lock();
         if expired {
             transaction.condemn(&mut state, transaction.timeout_reason());

@@ -40,14 +40,23 @@ struct Store {
     branch: Mutex<(State, Option<Xid>)>,
     /// Its `prepare` waits for a lock that only `interrupt` frees.
     stuck: bool,
+    end_takes: Duration,
     interrupted: Watch<bool>,
     scanned: Watch<bool>,
 }
 
 impl Store {
-    fn registered(manager: &Manager, name: &str, stuck: bool) -> Arc<Self> {
+    fn registered(manager: &Manager, name: &str, race: Race) -> Arc<Self> {
+        let Race { stuck, end_takes, .. } = race;
         let (info, (interrupted, scanned)) = (ResourceInfo::new(name), Default::default());
-        let store = Arc::new(Self { info, branch: Mutex::default(), stuck, interrupted, scanned });
+        let store = Arc::new(Self {
+            info,
+            branch: Mutex::default(),
+            stuck,
+            end_takes,
+            interrupted,
+            scanned,
+        });
         manager.register_lazy(name, Arc::new(Source(store.clone()))).unwrap();
         store
     }
@@ -73,6 +82,9 @@ impl XaResource for Store {
     }
 
     fn end(&self, _: &Xid, _: Flags) -> XaResult<()> {
+        if !self.end_takes.is_zero() {
+            advance(self.end_takes);
+        }
         self.change(&[State::Open], State::Open, XaCode::RB_TIMEOUT)
     }
 
@@ -146,6 +158,7 @@ fn explore(run: impl Fn() + Clone + Send + Sync + 'static) {
 struct Race {
     stores: usize,
     stuck: bool,
+    end_takes: Duration,
     /// What another thread does, at some point after the transaction has begun.
     rival: fn(&Manager),
     commit: fn(&Tx) -> Result<()>,
@@ -154,6 +167,7 @@ struct Race {
 const RACE: Race = Race {
     stores: 2,
     stuck: false,
+    end_takes: Duration::ZERO,
     rival: |_| advance(TIMEOUT),
     commit: |transaction| transaction.commit().map(drop),
 };
@@ -162,7 +176,7 @@ impl Race {
     /// Returns whether the transaction committed.
     fn run(self) -> bool {
         let manager = manager();
-        let store = |name| Store::registered(&manager, name, self.stuck);
+        let store = |name| Store::registered(&manager, name, self);
         let stores: Vec<_> =
             ["orders", "billing"].into_iter().take(self.stores).map(store).collect();
         let transaction = manager.anchors().begin(TIMEOUT, None).unwrap();
@@ -235,6 +249,30 @@ fn a_timeout_always_frees_a_commit_that_is_stuck_in_prepare() {
 }
 
 #[test]
+fn a_deadline_that_passes_in_a_callback_stops_a_one_phase_commit_however_late_the_timer_is() {
+    struct Slow;
+
+    impl Synchronization for Slow {
+        fn before_completion(&self) -> Result<(), jta_api::BoxError> {
+            advance(TIMEOUT);
+            Ok(())
+        }
+    }
+
+    let commit = |transaction: &Tx| {
+        transaction.register_synchronization(Arc::new(Slow))?;
+        transaction.commit().map(drop)
+    };
+    assert_eq!(Race { stores: 1, rival: |_| (), commit, ..RACE }.outcomes(), [false]);
+}
+
+#[test]
+fn a_deadline_that_passes_in_end_stops_a_one_phase_commit_however_late_the_timer_is() {
+    let race = Race { stores: 1, end_takes: TIMEOUT, rival: |_| (), ..RACE };
+    assert_eq!(race.outcomes(), [false]);
+}
+
+#[test]
 fn recovery_never_disturbs_a_commit_in_flight() {
     let rival = |manager: &Manager| drop(manager.recover(Duration::ZERO));
     assert_eq!(Race { rival, ..RACE }.outcomes(), [true]);
@@ -246,7 +284,7 @@ fn recovery_never_disturbs_a_commit_in_flight() {
 fn recovery_never_takes_a_branch_that_is_being_handed_over_for_finished() {
     explore(|| {
         let manager = manager();
-        let store = Store::registered(&manager, "orders", false);
+        let store = Store::registered(&manager, "orders", RACE);
         let serial = manager.anchors().begin(TIMEOUT, None).unwrap().serial;
         *store.branch.lock() = (State::Prepared, Some(serial.xid(0)));
         let branches = vec![BranchRecord::new(0, "orders", "orders")];
