@@ -1,6 +1,7 @@
 //! One unfinished transaction that is no longer in flight.
 
 use jta_log::{BranchRecord, BranchState, Decision, Heuristic, Record};
+use jta_xa::CommitOrder;
 
 use crate::machine::{Goal, Leg, Stage};
 
@@ -17,11 +18,22 @@ pub(crate) struct Entry {
     pub(crate) unrecorded: bool,
     /// Its record is being rewritten, and it must not move meanwhile.
     pub(super) pinned: bool,
+    /// Another instance may have rewritten its record. Until the log has been read again, this one
+    /// must neither rewrite nor retire that record.
+    pub(super) outdated: bool,
 }
 
 impl Entry {
     pub(crate) fn new(record: Record, legs: Vec<Leg>) -> Self {
-        Self { record, legs, logged: false, marker: None, unrecorded: false, pinned: false }
+        Self {
+            record,
+            legs,
+            logged: false,
+            marker: None,
+            unrecorded: false,
+            pinned: false,
+            outdated: false,
+        }
     }
 
     /// An entry of which nothing is known but its record.
@@ -79,8 +91,28 @@ impl Entry {
     pub(super) fn is_finished(&self) -> bool {
         self.goal().is_some()
             && !self.pinned
+            && !self.outdated
             && !self.record.by_operator
             && self.legs.iter().all(Leg::is_over)
+    }
+
+    /// Takes in what another instance wrote while it answered for the transaction: a heuristic
+    /// outcome, or an operator's decision. Returns whether there was any such thing.
+    pub(super) fn merge(&mut self, stored: Record) -> bool {
+        if stored.decision != self.record.decision {
+            *self = Self::adopted(stored);
+            return true;
+        }
+        let mut changed = false;
+        for branch in stored.branches {
+            let BranchState::Damaged(heuristic) = branch.state else { continue };
+            let position = self.include(branch.number, &branch.resource, &branch.identity);
+            if self.legs[position].damage().is_none() {
+                self.legs[position].stage = Stage::Damaged(heuristic);
+                (self.logged, changed) = (true, true);
+            }
+        }
+        changed
     }
 
     /// Sets the decision. A branch that has followed the opposite one becomes damage.
@@ -111,6 +143,17 @@ impl Entry {
             }
         }
         self.record.by_operator = false;
+    }
+
+    /// Counts the unfinished branches of one commit order as finished. Returns whether there were any.
+    pub(super) fn give_up(&mut self, order: CommitOrder) -> bool {
+        let mut any = false;
+        for leg in self.legs.iter_mut().filter(|leg| leg.order == order) {
+            if !leg.is_over() && leg.damage().is_none() {
+                (leg.stage, any) = (Stage::Finished, true);
+            }
+        }
+        any
     }
 }
 

@@ -35,6 +35,8 @@ pub(crate) struct Ledger {
     /// Transactions whose marker may or may not have been written, with their last resource. A scan
     /// cannot be relied on to lead to them, for it may reach a replica or other data.
     pub(crate) unasked: BTreeMap<Serial, u32>,
+    /// The log's incarnation at the last reading.
+    pub(super) current: Option<Incarnation>,
     claimed: BTreeSet<Incarnation>,
     elsewhere: BTreeSet<Incarnation>,
     sites: BTreeMap<Incarnation, Vec<MarkerSite>>,
@@ -138,6 +140,7 @@ impl Ledger {
         contents: Contents,
         settled: &BTreeSet<Serial>,
         current: Incarnation,
+        shared: bool,
         in_flight: impl Fn(&Serial) -> bool,
     ) -> bool {
         let removed = self.removed.take().unwrap_or_default();
@@ -147,13 +150,22 @@ impl Ledger {
         contents.marker_sites.into_iter().for_each(|site| self.add_site(site));
         let mut news = self.failure.take().is_some() || !settled.is_empty();
         news |= !self.claimed.is_subset(&before);
+        self.current = Some(current);
+        for entry in self.entries.values_mut() {
+            news |= std::mem::take(&mut entry.outdated);
+        }
         for record in contents.records {
             let serial = record.serial;
+            if let Some(entry) = self.entries.get_mut(&serial) {
+                news |= shared && serial.incarnation != current && entry.merge(record);
+                continue;
+            }
             // Our own running transactions report to the ledger themselves. A record of theirs
             // that is not in it has been retired since the log was read.
             let own = serial.incarnation == current && before.contains(&current);
-            let known = self.entries.contains_key(&serial) || removed.contains(&serial);
-            if !known && (settled.contains(&serial) || !(own || in_flight(&serial))) {
+            if !removed.contains(&serial)
+                && (settled.contains(&serial) || !(own || in_flight(&serial)))
+            {
                 self.insert(Entry::adopted(record));
                 news = true;
             }

@@ -1,5 +1,6 @@
 //! An operator's decision on one transaction.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -13,7 +14,7 @@ use super::pass::Pass;
 use super::presumption::Sites;
 use super::supervisor::finished_already;
 use crate::coordinator::Coordinator;
-use crate::machine::{Goal, Stage};
+use crate::machine::Goal;
 use crate::platform::{now, wall_clock};
 use crate::resource::{BranchId, Driver};
 use crate::watch::from_now;
@@ -64,6 +65,9 @@ impl Coordinator {
         }
         tracing::warn!(transaction = %serial, ?resolution, force, "resolved by an operator");
         self.finish_now(serial).await;
+        if resolution == Resolution::Forget && force {
+            self.give_up(serial).await?;
+        }
         Ok(self.ledger.lock().entries.get(&serial).map(Entry::to_record))
     }
 
@@ -95,6 +99,7 @@ impl Coordinator {
         }
         self.record_damage().await;
         self.retire_if_finished(&serial);
+        self.retire_leftovers().await;
         self.nudge_all();
     }
 
@@ -173,7 +178,32 @@ impl Coordinator {
         Ok(())
     }
 
-    /// With `force`, also gives up the branches that are not known to be finished.
+    /// Gives up the branches that recovery has just failed to finish. It does so one commit order
+    /// at a time, so that a branch that only waited for an earlier one still follows the decision.
+    async fn give_up(&self, serial: Serial) -> Result<()> {
+        let entry = || self.ledger.lock().entries.get(&serial).cloned();
+        let orders = entry().into_iter().flat_map(|entry| entry.legs).map(|leg| leg.order);
+        for order in orders.collect::<BTreeSet<_>>() {
+            if !entry().is_some_and(|mut entry| entry.give_up(order)) {
+                continue;
+            }
+            let given_up = self.rewrite(serial, |entry| {
+                entry.give_up(order);
+                Ok(())
+            });
+            match given_up.await {
+                // Recovery has finished it after all.
+                Err(error) if error.kind() == ErrorKind::InvalidTransaction => break,
+                given_up => given_up?,
+            }
+            if entry().is_some_and(|entry| entry.is_pending()) {
+                self.finish_now(serial).await;
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets the heuristic outcomes go. Without `force`, it refuses a transaction that has none.
     pub(crate) async fn forget(&self, serial: Serial, force: bool) -> Result<()> {
         let reachable =
             |name: &str| self.directory.named(name).is_none_or(|known| known.recoverable);
@@ -185,11 +215,6 @@ impl Coordinator {
             if !spoilt && !force {
                 let message = "it has no damage to forget; dropping its decision needs force";
                 return Err(refusal(serial, message));
-            }
-            if !spoilt {
-                for leg in entry.legs.iter_mut().filter(|leg| leg.call().is_none()) {
-                    leg.stage = Stage::Finished;
-                }
             }
             entry.forget(reachable);
             Ok(())

@@ -303,6 +303,10 @@ impl<'a> Pass<'a> {
         let Some(entry) = ledger.entries.get_mut(&id.serial) else { return };
         let Some(position) = entry.position(id.number) else { return };
         let damaged = leg.damage().is_some();
+        if entry.legs[position].call().is_none() && !damaged {
+            // A reading of the log, or an operator, has settled the branch in the meantime.
+            return;
+        }
         let freed = leg.is_over() || damaged;
         let later = entry.record.branches.iter().filter(|b| freed && b.commit_order > leg.order);
         let later: Vec<_> =

@@ -99,6 +99,7 @@ impl Coordinator {
         let passes =
             resources.iter().map(|r| before(&self.platform, deadline, r.station.duty.demand()));
         let passes = join_all(passes).await;
+        before(&self.platform, deadline, self.retire_leftovers()).await;
         let mut retry = false;
         for (registered, passed) in resources.into_iter().zip(passes) {
             let findings = registered.station.findings.lock().clone();

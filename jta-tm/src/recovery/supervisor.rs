@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jta_api::{Error, ErrorKind, Result};
-use jta_log::{LogError, Serial};
+use jta_log::{LogError, LogErrorKind, Serial};
 
 use super::Entry;
 use super::duty::Pace;
@@ -44,16 +44,21 @@ pub(crate) async fn supervise(coordinator: Arc<Coordinator>) {
 impl Coordinator {
     /// Only the opening and then the supervisor call this, so readings never overlap.
     pub(crate) async fn read_log(&self) -> Result<(), LogError> {
+        // A claim may bring back an incarnation whose records another instance has rewritten. No
+        // entry may be written or retired between that claim and the merge of what it found.
+        let shared = self.lease.is_some();
+        let _pen = if shared { Some(self.pen.lock().await) } else { None };
         let settled = self.ledger.lock().begin_reading();
         let reading =
             self.journal.call(self.background(), |log| Ok((log.claim()?, log.incarnation())));
         match reading.await {
             Ok((contents, current)) => {
                 let in_flight = |serial: &Serial| self.live.contains(serial);
-                if self.ledger.lock().absorb(contents, &settled, current, in_flight) {
-                    // A record may come back with every branch finished, and no pass looks at that.
-                    let finished = self.ledger.lock().finished();
-                    finished.iter().for_each(|serial| self.retire_if_finished(serial));
+                let news =
+                    self.ledger.lock().absorb(contents, &settled, current, shared, in_flight);
+                // A record may come back with every branch finished, and no pass looks at that.
+                self.retire_all_finished();
+                if news {
                     self.nudge_all();
                 }
                 Ok(())
@@ -104,6 +109,12 @@ impl Coordinator {
         let (record, unrecorded) = {
             let mut ledger = self.ledger.lock();
             let entry = ledger.entries.get_mut(&serial).ok_or_else(|| finished_already(serial))?;
+            if entry.outdated {
+                let message = "this instance was taken over, and has yet to read the log again";
+                let error = LogError::new(LogErrorKind::Fenced, message);
+                return Err(log_failure("the log cannot take the change", error)
+                    .with_transaction(serial.transaction_id()));
+            }
             let mut changed = entry.clone();
             change(&mut changed)?;
             (entry.pinned, entry.logged) = (true, true);
@@ -119,14 +130,16 @@ impl Coordinator {
             entry.unrecorded |= unrecorded && result.is_err();
             result = result.and_then(|()| change(entry));
         }
-        self.retire_if_finished(&serial);
+        self.retire_entry(&serial);
         result
     }
 
     /// Gives recovery what a completion has left.
-    pub(crate) fn keep(&self, entry: Entry) {
+    pub(crate) fn keep(&self, mut entry: Entry) {
         let serial = entry.record.serial;
         let mut ledger = self.ledger.lock();
+        entry.outdated =
+            (entry.logged || entry.is_damaged()) && ledger.current != Some(serial.incarnation);
         // A scan finds a prepared branch again, and a server drops any other with its connection.
         let dispensable =
             entry.goal() == Some(Goal::Rollback) && !entry.logged && !entry.is_damaged();
@@ -138,7 +151,31 @@ impl Coordinator {
         self.retire_if_finished(&serial);
     }
 
+    /// Never waits. While a shared log is being read or written, it leaves a logged entry for the
+    /// next reading to retire.
     pub(super) fn retire_if_finished(&self, serial: &Serial) {
+        let logged = || self.ledger.lock().entries.get(serial).is_some_and(|entry| entry.logged);
+        if self.lease.is_none() || !logged() {
+            self.retire_entry(serial);
+        } else if let Some(_pen) = self.pen.try_lock() {
+            self.retire_entry(serial);
+        }
+    }
+
+    /// Retires the entries that [`retire_if_finished`](Self::retire_if_finished) had to leave.
+    pub(super) async fn retire_leftovers(&self) {
+        if self.lease.is_some() {
+            let _pen = self.pen.lock().await;
+            self.retire_all_finished();
+        }
+    }
+
+    fn retire_all_finished(&self) {
+        let finished = self.ledger.lock().finished();
+        finished.iter().for_each(|serial| self.retire_entry(serial));
+    }
+
+    fn retire_entry(&self, serial: &Serial) {
         let Some(entry) =
             self.ledger.lock().entries.get(serial).filter(|e| e.is_finished()).cloned()
         else {

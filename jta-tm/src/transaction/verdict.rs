@@ -1,7 +1,7 @@
 //! What a completion leaves: an answer for its caller, and work for recovery.
 
 use jta_api::{Cause, Error, ErrorKind, Fault, Receipt, Result};
-use jta_log::{Heuristic, WriteError};
+use jta_log::{Heuristic, LogErrorKind, WriteError};
 use jta_xa::{XaCode, XaError};
 
 use super::completion::Completion;
@@ -132,7 +132,11 @@ impl Completion<'_> {
                 if machine.promised {
                     coordinator.ledger.lock().remove(&serial);
                 }
-                coordinator.retire(serial, machine.logged || maybe_logged, marker);
+                // After a fenced write the record is the survivor's, and may tell of a heuristic
+                // outcome. Whoever answers for it next reads it, even if that is this instance.
+                let fenced = matches!(&self.log_failure, Some(WriteError::NotWritten(error))
+                    if error.kind() == LogErrorKind::Fenced);
+                coordinator.retire(serial, (machine.logged || maybe_logged) && !fenced, marker);
             }
             _ => {
                 let record = self.record();

@@ -13,6 +13,7 @@ mod rig;
 mod sending;
 mod subordinate;
 mod synchronizations;
+mod takeover;
 #[cfg(feature = "tokio")]
 mod tasks;
 mod timeouts;

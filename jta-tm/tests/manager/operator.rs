@@ -1,7 +1,7 @@
 use jta_log::{BranchState as Logged, Heuristic, Log};
 use jta_tck::script::{Answer, BranchState, Latch, Method};
 use jta_tm::{ErrorKind, Plan, Resolution, TransactionId, list_branches, resolve_branches};
-use jta_xa::Xid;
+use jta_xa::{CommitOrder, XaCode, Xid};
 
 use crate::recovery::{orphan, owing};
 use crate::rig::{Mishap, Rig};
@@ -62,6 +62,44 @@ fn the_decision_for_a_resource_that_is_gone_for_good_can_be_dropped_by_force() {
     let id = a.in_doubt()[0].transaction_id().unwrap();
     assert_eq!(rig.tm.resolve(&id, Resolution::Forget, true).unwrap(), None);
     rig.recover_fully();
+}
+
+#[test]
+fn one_forced_forget_drops_a_heuristic_outcome_and_the_branches_that_are_gone() {
+    let rig = Rig::new();
+    let (a, b) = rig.pair();
+    a.once(Method::Commit, XaCode::RM_FAIL);
+    b.once(Method::Commit, XaCode::HEUR_RB);
+    let id = rig.commit(&[&a, &b]).unwrap_err().transaction().unwrap();
+    let rig = rig.restart(&[]);
+    assert_eq!(rig.tm.resolve(&id, Resolution::Forget, true).unwrap(), None);
+    rig.recover_fully();
+}
+
+#[test]
+fn a_forced_forget_first_commits_every_branch_that_it_can_reach() {
+    let rig = Rig::new();
+    let (gone, slow) = rig.pair();
+    let late =
+        rig.add(rig.journal.source("q").with_info(|i| i.with_commit_order(CommitOrder::LATE)));
+    gone.once(Method::Commit, XaCode::RM_FAIL);
+    slow.once(Method::Commit, XaCode::RM_FAIL);
+    assert_eq!(rig.commit(&[&gone, &slow, &late]).unwrap().pending(), ["a", "b", "q"]);
+    let rig = rig.restart(&[&slow, &late]);
+    let id = gone.in_doubt()[0].transaction_id().unwrap();
+    assert_eq!(rig.tm.resolve(&id, Resolution::Forget, true).unwrap(), None);
+    assert_eq!([slow.states(), late.states()], [[BranchState::Committed]; 2]);
+    rig.recover_fully();
+}
+
+#[test]
+fn a_forced_forget_keeps_a_heuristic_outcome_that_the_operator_has_not_seen() {
+    let rig = Rig::new();
+    let (a, _) = owing(&rig);
+    let id = a.in_doubt()[0].transaction_id().unwrap();
+    a.once(Method::Commit, XaCode::HEUR_RB);
+    let left = rig.tm.resolve(&id, Resolution::Forget, true).unwrap().unwrap();
+    assert_eq!(left.branches[0].state, Logged::Damaged(Heuristic::RolledBack));
 }
 
 #[test]
