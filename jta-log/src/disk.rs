@@ -1,4 +1,4 @@
-//! All that the journal uses of the operating system. Tests compile the journal over a disk of
+//! All that the file log uses of the operating system. Tests compile the file log over a disk of
 //! their own.
 
 use std::fs::{self, OpenOptions, TryLockError};
@@ -10,7 +10,7 @@ use std::{process, thread};
 
 const LOCK_FILE: &str = "jta.lock";
 
-/// How often, a millisecond apart, an opener tries a lock that only onlookers hold.
+/// How often, a millisecond apart, an opener tries a lock that only readers hold.
 const LOCK_ATTEMPTS: u32 = 5000;
 
 /// The folder of a log.
@@ -53,7 +53,7 @@ impl Folder {
         Ok(())
     }
 
-    /// Takes the folder for one opening, or returns who has it.
+    /// Takes the folder for one instance, or returns who has it.
     pub(crate) fn lock(&self) -> io::Result<Result<Lock, String>> {
         let path = self.0.join(LOCK_FILE);
         let file =
@@ -76,7 +76,7 @@ impl Folder {
         Ok(Err(holder(&file)))
     }
 
-    /// Whether an opening has the folder now.
+    /// Whether an instance has the folder now.
     pub(crate) fn is_locked(&self) -> io::Result<bool> {
         self.open(LOCK_FILE, false)?.map_or(Ok(false), |file| is_held(&file.0))
     }
@@ -156,7 +156,7 @@ pub(crate) struct Lock {
 
 impl Lock {
     /// Leaves our name for those who find the log locked. The log works without it.
-    pub(crate) fn sign(&self) {
+    pub(crate) fn record_holder(&self) {
         let system = rustix::system::uname();
         let name =
             format!("process {} on {}\n", process::id(), system.nodename().to_string_lossy());

@@ -21,7 +21,7 @@ pub enum LogErrorKind {
     Poisoned,
     /// The write would pass a documented limit.
     Limit,
-    /// The transaction's incarnation is no longer this opening's to write for.
+    /// The transaction's incarnation is no longer this instance's to write for.
     Fenced,
     /// It has been closed.
     Closed,

@@ -47,8 +47,8 @@
 //! | Term | Meaning |
 //! |---|---|
 //! | [`LogId`] | The random id that a log gets when it is created. |
-//! | opening | One use of a log by one manager, from `open` to `close` or a crash. |
-//! | [`Incarnation`] | The random number of an opening. |
+//! | instance | One process's use of a log, from `open` to `close` or a crash. |
+//! | [`Incarnation`] | The random number that an instance draws when it opens the log. |
 //! | [`Serial`] | A transaction's id: the log's id, the incarnation and a counter. |
 //! | [`Record`] | The decision and the branches of one unfinished transaction. |
 //! | [`MarkerSite`] | A last resource, which holds some decisions in the log's place. |
@@ -59,16 +59,16 @@ mod disk;
 mod encoding;
 mod error;
 mod file;
-mod journal;
-mod ledger;
 mod log;
 mod memory;
+mod path;
 mod record;
 mod serial;
+mod state;
 mod sync;
 
 pub use error::{LogError, LogErrorKind, WriteError};
-pub use journal::FileLog;
+pub use file::FileLog;
 pub use jta_xa;
 pub use log::{Contents, Log, MarkerSite};
 pub use memory::MemoryLog;

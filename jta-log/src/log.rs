@@ -38,13 +38,13 @@ impl MarkerSite {
 pub struct Contents {
     /// The log's id.
     pub log: LogId,
-    /// The incarnations that the reader answers for. For an opening, those are its own and the
+    /// The incarnations that the reader owns. For an instance, those are its own and the
     /// ended ones that it has claimed. For someone who only looks, they are all that have ended.
     pub claimed: Vec<Incarnation>,
-    /// The incarnations that a live opening elsewhere answers for.
+    /// The incarnations that a live instance elsewhere owns.
     pub elsewhere: Vec<Incarnation>,
-    /// The unfinished transactions: of the claimed incarnations for an opening, and all of them for
-    /// someone who only looks. A record's incarnation is always listed.
+    /// The unfinished transactions: of the claimed incarnations for an instance, and all of them
+    /// for someone who only looks. A record's incarnation is always listed.
     pub records: Vec<Record>,
     /// The marker sites of the same incarnations.
     pub marker_sites: Vec<MarkerSite>,
@@ -63,7 +63,7 @@ impl Contents {
     }
 }
 
-/// One opening of a decision log.
+/// A decision log, as one instance has it open.
 ///
 /// Calls block. A manager makes them from many threads at once, and never from an async worker.
 ///
@@ -72,13 +72,13 @@ impl Contents {
 /// - return from a write only once it would survive a loss of power;
 /// - answer [`WriteError::NotWritten`] only when that is certain;
 /// - apply writes and retirements in the order in which their calls follow one another;
-/// - let at most one opening at a time answer for an incarnation.
+/// - let at most one instance at a time own an incarnation.
 pub trait Log: Send + Sync + 'static {
-    /// The log's id, the same in every opening.
+    /// The log's id, the same in every instance.
     fn id(&self) -> LogId;
 
     /// The incarnation for transactions that begin now. It is durable already. It changes only if
-    /// the opening was fenced, and never changes back. Does no I/O, and takes no lock.
+    /// the instance was fenced, and never changes back. Does no I/O, and takes no lock.
     fn incarnation(&self) -> Incarnation;
 
     /// Stores the records of transactions that are running under the current incarnation, each in
@@ -86,14 +86,14 @@ pub trait Log: Send + Sync + 'static {
     ///
     /// # Errors
     /// `NotWritten` with `Fenced` if any belongs to another incarnation, checked in one step with
-    /// the write: once another opening may have read an incarnation, nothing is added to it here.
+    /// the write: once another instance may have read an incarnation, nothing is added to it here.
     fn force(&self, records: &[Record]) -> Result<(), WriteError>;
 
     /// Stores a record for recovery or an operator, in place of any earlier one. It may belong to
-    /// any incarnation that this opening has claimed.
+    /// any incarnation that this instance has claimed.
     ///
     /// # Errors
-    /// `NotWritten` with `Fenced` if this opening does not answer for the incarnation.
+    /// `NotWritten` with `Fenced` if this instance does not own the incarnation.
     fn amend(&self, record: &Record) -> Result<(), WriteError>;
 
     /// Notes that a resource may hold markers of the current incarnation. The note lasts as long as
@@ -113,8 +113,8 @@ pub trait Log: Send + Sync + 'static {
     /// If the write fails.
     fn flush(&self) -> Result<(), LogError>;
 
-    /// Claims every incarnation whose opening has ended, and returns all that this opening answers
-    /// for.
+    /// Claims every incarnation whose instance has ended, and returns all that this instance
+    /// answers for.
     ///
     /// What it returns is durable, and final for every write that returned before this call, even
     /// as `Unknown`: a record that is absent will never appear. Retired records are left out.
@@ -125,12 +125,12 @@ pub trait Log: Send + Sync + 'static {
 
     /// For a log that several instances share: how long after an instance dies its incarnations can
     /// be claimed. The manager calls [`claim`](Self::claim) several times in that span. `None`, the
-    /// default, means that the log has one opening at a time.
+    /// default, means that the log has one instance at a time.
     fn lease(&self) -> Option<std::time::Duration> {
         None
     }
 
-    /// Flushes, and gives the log up for another opening. Later calls fail with `Closed`; closing
+    /// Flushes, and gives the log up for another instance. Later calls fail with `Closed`; closing
     /// twice is no error.
     ///
     /// # Errors

@@ -3,7 +3,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::slice;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use crate::ledger::{Ledger, Reach, Stored};
+use crate::state::{EncodedRecord, LogState, WriteScope};
 use crate::sync::lock;
 use crate::{
     Contents, Incarnation, Log, LogError, LogErrorKind, LogId, MarkerSite, Record, Serial,
@@ -15,8 +15,8 @@ use crate::{
 /// **It protects nothing from a crash**: branches that were prepared stay so, and nobody knows
 /// their outcome any more.
 ///
-/// A clone is another handle on the same opening. [`reopen`](Self::reopen) stands in for a restart.
-/// The limits are those of the [`FileLog`](crate::FileLog).
+/// A clone is another handle on the same instance. [`reopen`](Self::reopen) stands in for a
+/// restart. The limits are those of the [`FileLog`](crate::FileLog).
 #[derive(Clone)]
 pub struct MemoryLog {
     id: LogId,
@@ -25,7 +25,7 @@ pub struct MemoryLog {
 }
 
 struct Shared {
-    ledger: Ledger,
+    log_state: LogState,
     /// The incarnation that may write, unless it has closed the log.
     holder: Option<Incarnation>,
 }
@@ -35,11 +35,11 @@ impl MemoryLog {
     pub fn new() -> Self {
         let id =
             LogId::from_bytes((u128::from(random()) << 64 | u128::from(random())).to_be_bytes());
-        Self::open(Arc::new(Mutex::new(Shared { ledger: Ledger::new(id), holder: None })))
+        Self::open(Arc::new(Mutex::new(Shared { log_state: LogState::new(id), holder: None })))
     }
 
     /// Opens the same contents under a new incarnation, as a restarted process would. Every earlier
-    /// opening is fenced: it can neither write, retire nor claim.
+    /// instance is fenced: it can neither write, retire nor claim.
     #[must_use]
     pub fn reopen(&self) -> Self {
         Self::open(Arc::clone(&self.shared))
@@ -47,11 +47,11 @@ impl MemoryLog {
 
     fn open(shared: Arc<Mutex<Shared>>) -> Self {
         let incarnation = Incarnation::from_number(random());
-        let mut state = lock(&shared);
-        state.ledger.begin(incarnation);
-        state.holder = Some(incarnation);
-        let id = state.ledger.id();
-        drop(state);
+        let mut guard = lock(&shared);
+        guard.log_state.begin(incarnation);
+        guard.holder = Some(incarnation);
+        let id = guard.log_state.id();
+        drop(guard);
         Self { id, incarnation, shared }
     }
 
@@ -64,11 +64,11 @@ impl MemoryLog {
         }
     }
 
-    fn store(&self, records: &[Record], reach: Reach) -> Result<(), LogError> {
-        let records = Stored::encode(records)?;
-        let ledger = &mut self.held()?.ledger;
-        ledger.admit(&records, reach)?;
-        records.into_iter().for_each(|record| ledger.insert(record));
+    fn store(&self, records: &[Record], scope: WriteScope) -> Result<(), LogError> {
+        let records = EncodedRecord::encode(records)?;
+        let log_state = &mut self.held()?.log_state;
+        log_state.check_records(&records, scope)?;
+        records.into_iter().for_each(|record| log_state.insert(record));
         Ok(())
     }
 }
@@ -100,23 +100,23 @@ impl Log for MemoryLog {
     }
 
     fn force(&self, records: &[Record]) -> Result<(), WriteError> {
-        self.store(records, Reach::Current).map_err(WriteError::NotWritten)
+        self.store(records, WriteScope::Current).map_err(WriteError::NotWritten)
     }
 
     fn amend(&self, record: &Record) -> Result<(), WriteError> {
-        self.store(slice::from_ref(record), Reach::Claimed).map_err(WriteError::NotWritten)
+        self.store(slice::from_ref(record), WriteScope::Claimed).map_err(WriteError::NotWritten)
     }
 
     fn add_marker_site(&self, site: &MarkerSite) -> Result<(), WriteError> {
-        let ledger = &mut self.held().map_err(WriteError::NotWritten)?.ledger;
-        ledger.admit_site(site).map_err(WriteError::NotWritten)?;
-        ledger.insert_site(site);
+        let log_state = &mut self.held().map_err(WriteError::NotWritten)?.log_state;
+        log_state.check_site(site).map_err(WriteError::NotWritten)?;
+        log_state.insert_site(site);
         Ok(())
     }
 
     fn retire(&self, serial: Serial) {
         if let Ok(mut shared) = self.held() {
-            shared.ledger.remove(serial);
+            shared.log_state.remove(serial);
         }
     }
 
@@ -125,7 +125,7 @@ impl Log for MemoryLog {
     }
 
     fn claim(&self) -> Result<Contents, LogError> {
-        self.held()?.ledger.contents()
+        self.held()?.log_state.contents()
     }
 
     fn close(&self) -> Result<(), LogError> {

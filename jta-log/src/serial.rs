@@ -30,7 +30,7 @@ impl fmt::Debug for LogId {
     }
 }
 
-/// The random number of one opening of a log. It is durable before any transaction bears it.
+/// A random number, drawn each time a log is opened. It is durable before a transaction uses it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Incarnation(u64);
 
@@ -58,7 +58,7 @@ impl fmt::Debug for Incarnation {
     }
 }
 
-/// A transaction id, taken apart: the log, the opening and a counter. No clock and no host name
+/// A transaction id, taken apart: the log, the incarnation and a counter. No clock and no host name
 /// goes into it.
 ///
 /// As a global transaction id it is those three, big-endian, in 32 bytes. A branch's qualifier is
@@ -67,9 +67,9 @@ impl fmt::Debug for Incarnation {
 pub struct Serial {
     /// The log that decides the transaction.
     pub log: LogId,
-    /// The opening under which it began.
+    /// The incarnation under which it began.
     pub incarnation: Incarnation,
-    /// What tells it from the others of that opening.
+    /// What tells it from the others of that incarnation.
     pub counter: u64,
 }
 

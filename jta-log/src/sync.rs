@@ -1,4 +1,4 @@
-//! All that the journal uses of threads. Tests compile the journal over a scheduler of their own.
+//! All that the file log uses of threads. Tests compile the file log over a scheduler of their own.
 
 use std::sync::PoisonError;
 pub(crate) use std::sync::atomic::AtomicU64;

@@ -8,8 +8,8 @@ use std::sync::{Arc, Mutex, Weak};
 use jta_xa::{Flags, XaCode, XaError, XaResult, Xid};
 
 use crate::Error;
+use crate::channel::{Channel, lock};
 use crate::consumer::Consumer;
-use crate::link::{Link, lock};
 use crate::session::Session;
 
 /// A broker's identity, and a branch on it.
@@ -24,9 +24,9 @@ static ABANDONED: Mutex<VecDeque<Key>> = Mutex::new(VecDeque::new());
 const MAX_ABANDONED: usize = 4096;
 
 /// An entry of [`OWNERS`], which goes when this is dropped.
-pub(crate) struct Claim(Key, Arc<Link>);
+pub(crate) struct Ownership(Key, Arc<Channel>);
 
-impl Claim {
+impl Ownership {
     pub(crate) fn new(session: &Arc<Session>, xid: &Xid) -> Option<Self> {
         let key = (session.info.identity().to_owned(), xid.clone());
         let mut owners = lock(&OWNERS);
@@ -34,7 +34,7 @@ impl Claim {
             return None;
         }
         owners.insert(key.clone(), Arc::downgrade(session));
-        Some(Self(key, Arc::clone(&session.link)))
+        Some(Self(key, Arc::clone(&session.channel)))
     }
 
     /// Whether the broker may still hold an earlier branch with this XID, of a lost connection.
@@ -49,7 +49,7 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for Ownership {
     fn drop(&mut self) {
         if self.1.alive().is_err() {
             remember(&mut lock(&ABANDONED), self.0.clone());
@@ -78,12 +78,12 @@ pub(crate) struct Branch {
     /// Whether the broker has been told of it, which waits for its first send or acknowledgement.
     pub(crate) begun: bool,
     /// Sends and acknowledgements whose success is not known: under way, or cancelled.
-    pub(crate) unsettled: usize,
+    pub(crate) unconfirmed: usize,
     /// Why it can only roll back.
-    pub(crate) doom: Option<XaError>,
+    pub(crate) rollback_only: Option<XaError>,
     /// The consumers that no `receive` is using now.
     pub(crate) consumers: Vec<Consumer>,
-    _claim: Claim,
+    _ownership: Ownership,
 }
 
 /// How far a branch is that the broker's side of this connection still knows.
@@ -122,7 +122,7 @@ impl Branches {
     }
 
     /// Checks that a client of `scope` may work now, and gives its branch.
-    pub(crate) fn admit(&mut self, scope: &Scope) -> Result<Option<&mut Branch>, Error> {
+    pub(crate) fn check_client(&mut self, scope: &Scope) -> Result<Option<&mut Branch>, Error> {
         if self.scope() != *scope {
             let cause = match scope {
                 Some(_) => "the transaction that this client belongs to is suspended or over",
@@ -131,7 +131,9 @@ impl Branches {
             return Err(Error::Transaction(XaError::new(XaCode::PROTO, cause)));
         }
         match self.find(scope) {
-            Some(Branch { doom: Some(doom), .. }) => Err(Error::Transaction(doom.clone())),
+            Some(Branch { rollback_only: Some(rollback_only), .. }) => {
+                Err(Error::Transaction(rollback_only.clone()))
+            }
             branch => Ok(branch),
         }
     }
@@ -143,23 +145,23 @@ impl Branches {
         }
     }
 
-    pub(crate) fn create(&mut self, xid: &Xid, serial: i64, claim: Claim) -> XaResult<()> {
+    pub(crate) fn create(&mut self, xid: &Xid, serial: i64, ownership: Ownership) -> XaResult<()> {
         self.unassociated()?;
         let branch = Branch {
             serial,
             association: Association::Active,
             begun: false,
-            unsettled: 0,
-            doom: None,
+            unconfirmed: 0,
+            rollback_only: None,
             consumers: Vec::new(),
-            _claim: claim,
+            _ownership: ownership,
         };
         self.open.insert(xid.clone(), branch);
         Ok(())
     }
 
     /// Joins or resumes a branch of this connection. `None` if there is no such branch.
-    pub(crate) fn reenter(&mut self, xid: &Xid, flags: Flags) -> XaResult<Option<()>> {
+    pub(crate) fn join_or_resume(&mut self, xid: &Xid, flags: Flags) -> XaResult<Option<()>> {
         self.unassociated()?;
         let Some(branch) = self.open.get_mut(xid) else { return Ok(None) };
         match (branch.association, flags) {
@@ -169,29 +171,30 @@ impl Branches {
             }
             _ => return refusal(XaCode::PROTO, "the branch is not suspended"),
         }
-        if let Some(doom) = &branch.doom {
+        if let Some(rollback_only) = &branch.rollback_only {
             branch.association = Association::Ended;
-            return Err(doom.clone());
+            return Err(rollback_only.clone());
         }
         branch.association = Association::Active;
         Ok(Some(()))
     }
 
     /// Ends or suspends an association. `None` if this connection has no such branch.
-    pub(crate) fn leave(&mut self, xid: &Xid, flags: Flags) -> XaResult<Option<()>> {
+    pub(crate) fn end(&mut self, xid: &Xid, flags: Flags) -> XaResult<Option<()>> {
         let Some(branch) = self.open.get_mut(xid) else { return Ok(None) };
         branch.association = match (branch.association, flags) {
             (Association::Ended, _) | (Association::Suspended, Flags::SUSPEND) => {
                 return refusal(XaCode::PROTO, "the branch is not associated");
             }
-            (_, Flags::SUSPEND) if branch.doom.is_none() => Association::Suspended,
+            (_, Flags::SUSPEND) if branch.rollback_only.is_none() => Association::Suspended,
             _ => Association::Ended,
         };
-        if let Some(doom) = &branch.doom {
-            return Err(doom.clone());
+        if let Some(rollback_only) = &branch.rollback_only {
+            return Err(rollback_only.clone());
         }
         if flags == Flags::FAIL {
-            branch.doom = Some(XaError::new(XaCode::RB_ROLLBACK, "its work ended in failure"));
+            branch.rollback_only =
+                Some(XaError::new(XaCode::RB_ROLLBACK, "its work ended in failure"));
         }
         Ok(Some(()))
     }

@@ -7,13 +7,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use crate::channel::{Call, Channel, Inbox, Request, lock};
 use crate::error::printable;
-use crate::link::{Call, Inbox, Link, Request, lock};
 use crate::wire::{BranchId, Command, Delivery, MessageId};
 use crate::{Error, Message};
 
 pub(crate) struct Consumer {
-    link: Arc<Link>,
+    channel: Arc<Channel>,
     id: i64,
     pub(crate) queue: String,
     /// The last message that counts as delivered if it is not consumed.
@@ -24,17 +24,22 @@ pub(crate) struct Consumer {
 impl Consumer {
     /// With a `window`, this is a browser: it is sent that many messages, and takes none.
     pub(crate) async fn open(
-        link: &Arc<Link>,
+        channel: &Arc<Channel>,
         queue: &str,
         window: Option<i32>,
     ) -> Result<Self, Error> {
-        let id = link.serial();
+        let id = channel.serial();
         let credit = window.map_or(0, |window| window.unsigned_abs() as usize);
-        let request = link.request(Command::OpenConsumer { consumer: id, queue, window })?;
-        lock(&link.state).inboxes.insert(id, Inbox { credit, ..Inbox::default() });
-        let mut consumer =
-            Self { link: Arc::clone(link), id, queue: queue.into(), last_seen: None, open: true };
-        let opened = link.submit(request)?.reply().await;
+        let request = channel.request(Command::OpenConsumer { consumer: id, queue, window })?;
+        lock(&channel.state).inboxes.insert(id, Inbox { credit, ..Inbox::default() });
+        let mut consumer = Self {
+            channel: Arc::clone(channel),
+            id,
+            queue: queue.into(),
+            last_seen: None,
+            open: true,
+        };
+        let opened = channel.submit(request)?.reply().await;
         consumer.open = opened.is_ok();
         opened.map(|_| consumer)
     }
@@ -51,17 +56,17 @@ impl Consumer {
             if let Some(delivery) = self.arrived().flatten() {
                 return Ok(Some(delivery));
             }
-            if let Some(inbox) = lock(&self.link.state).inboxes.get_mut(&self.id) {
+            if let Some(inbox) = lock(&self.channel.state).inboxes.get_mut(&self.id) {
                 inbox.credit += 1;
             }
             let pull = Command::Pull { consumer: self.id, queue: &self.queue };
-            self.link.ask(pull)?.reply().await?;
+            self.channel.call(pull)?.reply().await?;
         }
-        self.link.wait(deadline, || allowed().map(|()| self.arrived().flatten())).await
+        self.channel.wait(deadline, || allowed().map(|()| self.arrived().flatten())).await
     }
 
     fn arrived(&self) -> Option<Option<Delivery>> {
-        lock(&self.link.state).inboxes.get_mut(&self.id)?.arrived.pop_front()
+        lock(&self.channel.state).inboxes.get_mut(&self.id)?.arrived.pop_front()
     }
 
     /// Has the broker count the message as delivered, should it not be consumed.
@@ -75,20 +80,20 @@ impl Consumer {
         branch: Option<&BranchId>,
     ) -> Result<Request, Error> {
         let (consumer, queue) = (self.id, self.queue.as_str());
-        self.link.request(Command::Acknowledge { consumer, queue, id, branch })
+        self.channel.request(Command::Acknowledge { consumer, queue, id, branch })
     }
 
     /// Sends a message to the dead-letter queue, outside any transaction.
     pub(crate) async fn reject(&self, id: &MessageId, cause: &str) -> Result<(), Error> {
-        let reject = Command::Reject { consumer: self.id, queue: &self.queue, id, cause };
-        self.link.ask(reject)?.reply().await.map(drop)
+        let reject = Command::PoisonAck { consumer: self.id, queue: &self.queue, id, cause };
+        self.channel.call(reject)?.reply().await.map(drop)
     }
 
     /// Closes the consumer. The call fails if the broker had dropped it already, in which case the
     /// broker has also ignored its acknowledgements without a word.
-    pub(crate) fn close(mut self, link: &Link) -> Result<Call<'_>, Error> {
+    pub(crate) fn close(mut self, channel: &Channel) -> Result<Call<'_>, Error> {
         self.open = false;
-        link.ask(self.closing())
+        channel.call(self.closing())
     }
 
     fn closing(&self) -> Command<'static> {
@@ -98,38 +103,38 @@ impl Consumer {
 
 impl Drop for Consumer {
     fn drop(&mut self) {
-        lock(&self.link.state).inboxes.remove(&self.id);
+        lock(&self.channel.state).inboxes.remove(&self.id);
         if self.open {
-            self.link.tell(self.closing());
+            self.channel.oneway(self.closing());
         }
     }
 }
 
 /// Decodes a delivery.
-pub(crate) fn unpack(link: &Link, delivery: Delivery) -> Result<Message, Error> {
+pub(crate) fn unpack(channel: &Channel, delivery: Delivery) -> Result<Message, Error> {
     let id = delivery.id.to_string();
     delivery
-        .open(link.settings.max_frame_size)
+        .open(channel.settings.max_frame_size)
         .map_err(|cause| Error::Unreadable { id: printable(&id), cause: cause.0.into() })
 }
 
 /// Reads up to `limit` messages from the head of a queue, and leaves them there.
 pub(crate) async fn browse(
-    link: &Arc<Link>,
+    channel: &Arc<Channel>,
     queue: &str,
     limit: usize,
     allowed: impl Fn() -> Result<(), Error>,
 ) -> Result<Vec<Message>, Error> {
     let window = i32::try_from(limit).unwrap_or(i32::MAX).max(1);
-    let browser = Consumer::open(link, queue, Some(window)).await?;
+    let browser = Consumer::open(channel, queue, Some(window)).await?;
     let mut messages = Vec::new();
     while messages.len() < limit {
-        let timeout = link.settings.timeout;
+        let timeout = channel.settings.timeout;
         let next = || allowed().map(|()| browser.arrived());
-        match link.wait(Instant::now().checked_add(timeout), next).await? {
-            Some(Some(delivery)) => messages.push(unpack(link, delivery)?),
+        match channel.wait(Instant::now().checked_add(timeout), next).await? {
+            Some(Some(delivery)) => messages.push(unpack(channel, delivery)?),
             Some(None) => break,
-            None => link.fail(format_args!("the broker left a browse hanging for {timeout:?}")),
+            None => channel.fail(format_args!("the broker left a browse hanging for {timeout:?}")),
         }
     }
     Ok(messages)

@@ -6,18 +6,18 @@
 
 use std::sync::Arc;
 
+use crate::channel::{Channel, random_id};
 use crate::consumer::browse;
-use crate::link::{Link, random_id};
 use crate::queue::send_request;
 use crate::settings::is_identity;
 use crate::{Error, Message};
 
 const QUEUE: &str = "jta.identity";
 
-pub(crate) async fn of_store(link: &Arc<Link>) -> Result<String, Error> {
-    let identity = match &link.settings.identity {
+pub(crate) async fn of_store(channel: &Arc<Channel>) -> Result<String, Error> {
+    let identity = match &channel.settings.identity {
         Some(identity) => identity.clone(),
-        None => read_or_create(link).await.map_err(|error| match error {
+        None => read_or_create(channel).await.map_err(|error| match error {
             Error::Refused { class, message } => {
                 let message = format!(
                     "{message}; let this user create, read and write the queue {QUEUE}, or name \
@@ -31,13 +31,13 @@ pub(crate) async fn of_store(link: &Arc<Link>) -> Result<String, Error> {
     Ok(format!("activemq:{identity}"))
 }
 
-async fn read_or_create(link: &Arc<Link>) -> Result<String, Error> {
-    let oldest = async || browse(link, QUEUE, 1, || Ok(())).await.map(|mut all| all.pop());
+async fn read_or_create(channel: &Arc<Channel>) -> Result<String, Error> {
+    let oldest = async || browse(channel, QUEUE, 1, || Ok(())).await.map(|mut all| all.pop());
     let mut found = oldest().await?;
     if found.is_none() {
         // Clients that race here each add one, and all take the oldest.
-        let message = Message::text(random_id().map_err(|error| link.settings.lost(error))?);
-        link.submit(send_request(link, QUEUE, &message, None)?)?.reply().await?;
+        let message = Message::text(random_id().map_err(|error| channel.settings.lost(error))?);
+        channel.submit(send_request(channel, QUEUE, &message, None)?)?.reply().await?;
         found = oldest().await?;
     }
     let identity = found.as_ref().and_then(Message::as_text).filter(|text| is_identity(text));

@@ -103,11 +103,11 @@
 mod asynchronous;
 mod blocking;
 mod branch;
+mod channel;
 mod consumer;
 mod error;
+mod event_loop;
 mod identity;
-mod link;
-mod pump;
 mod queue;
 mod resource;
 mod session;

@@ -6,12 +6,12 @@ use std::time::{Duration, Instant, SystemTime};
 use jta_xa::{Gate, XaCode, XaError};
 
 use crate::branch::Scope;
+use crate::channel::{Channel, Request, lock};
 use crate::consumer::{self, Consumer};
 use crate::error::printable;
-use crate::link::{Link, Request, lock};
 use crate::resource::branch_id;
 use crate::session::Session;
-use crate::wire::{BranchId, Command, Verb};
+use crate::wire::{BranchId, Command, TransactionOp};
 use crate::{Error, Message};
 
 const MAX_NAME_SIZE: usize = 255;
@@ -34,14 +34,15 @@ impl Queues {
     pub(crate) async fn send(&self, queue: &str, message: &Message) -> Result<(), Error> {
         check_name(queue)?;
         let branch = self.branch_id();
-        self.change(send_request(&self.session.link, queue, message, branch.as_ref())?, None).await
+        self.change(send_request(&self.session.channel, queue, message, branch.as_ref())?, None)
+            .await
     }
 
     pub(crate) async fn browse(&self, queue: &str, limit: usize) -> Result<Vec<Message>, Error> {
         check_name(queue)?;
         self.gate.check().map_err(Error::Transaction)?;
         self.allowed()?;
-        consumer::browse(&self.session.link, queue, limit, || self.allowed()).await
+        consumer::browse(&self.session.channel, queue, limit, || self.allowed()).await
     }
 
     pub(crate) async fn receive(
@@ -51,67 +52,71 @@ impl Queues {
     ) -> Result<Option<Message>, Error> {
         check_name(queue)?;
         let deadline = Instant::now().checked_add(wait);
-        let (link, settings) = (&self.session.link, &self.session.link.settings);
+        let (channel, settings) = (&self.session.channel, &self.session.channel.settings);
         let mut consumer = self.consumer(queue).await?;
         while let Some(delivery) = consumer.pull(deadline, || self.allowed()).await? {
             let (id, failures) = (delivery.id.clone(), delivery.redeliveries);
-            let worn_out = settings.max_redeliveries.is_some_and(|most| failures > most);
+            let exhausted = settings.max_redeliveries.is_some_and(|most| failures > most);
             // The broker discards a rejected message that has been to the dead-letter queue.
-            if worn_out && queue != DEFAULT_DEAD_LETTER_QUEUE && !delivery.is_dead_letter() {
+            if exhausted && queue != DEFAULT_DEAD_LETTER_QUEUE && !delivery.is_dead_letter() {
                 consumer.reject(&id, &format!("delivered {failures} times, in vain")).await?;
                 continue;
             }
             if failures > 0 {
                 let until = Instant::now().checked_add(settings.redelivery_delay);
-                link.wait(until, || self.allowed().map(|()| None::<()>)).await?;
+                channel.wait(until, || self.allowed().map(|()| None::<()>)).await?;
             }
             consumer.count(&id);
-            let message = consumer::unpack(link, delivery)?;
+            let message = consumer::unpack(channel, delivery)?;
             let acknowledgement = consumer.acknowledgement(&id, self.branch_id().as_ref())?;
             self.change(acknowledgement, Some(consumer)).await?;
             return Ok(Some(message));
         }
         // Its pull is still open, and would catch a message that nobody waits for.
-        let closed = consumer.close(link)?.reply().await;
-        closed.map(|_| None).inspect_err(|error| self.doom(error))
+        let closed = consumer.close(channel)?.reply().await;
+        closed.map(|_| None).inspect_err(|error| self.set_rollback_only(error))
     }
 
     /// The branch's consumer for that queue, or a new one.
     async fn consumer(&self, queue: &str) -> Result<Consumer, Error> {
         self.gate.check().map_err(Error::Transaction)?;
-        let kept = lock(&self.session.branches).admit(&self.scope)?.and_then(|branch| {
+        let kept = lock(&self.session.branches).check_client(&self.scope)?.and_then(|branch| {
             let index = branch.consumers.iter().position(|consumer| consumer.queue == queue)?;
             Some(branch.consumers.swap_remove(index))
         });
         match kept {
             Some(consumer) => Ok(consumer),
-            None => Consumer::open(&self.session.link, queue, None).await,
+            None => Consumer::open(&self.session.channel, queue, None).await,
         }
     }
 
     /// Sends a message or an acknowledgement. A consumer then stays with the branch.
     ///
     /// The broker is always asked for a reply: it does not fail an XA branch when a command that
-    /// wanted none goes wrong. Until that reply is seen the branch is unsettled, and cannot commit.
+    /// wanted none goes wrong. Until that reply is seen the branch is unconfirmed, and cannot
+    /// commit.
     async fn change(&self, request: Request, consumer: Option<Consumer>) -> Result<(), Error> {
-        let Session { link, branches, .. } = &*self.session;
+        let Session { channel, branches, .. } = &*self.session;
         self.gate.check().map_err(Error::Transaction)?;
         let call = {
             let mut branches = lock(branches);
-            if let Some(branch) = branches.admit(&self.scope)? {
-                branch.unsettled += 1;
+            if let Some(branch) = branches.check_client(&self.scope)? {
+                branch.unconfirmed += 1;
                 if !std::mem::replace(&mut branch.begun, true) {
                     let branch = self.branch_id();
-                    link.tell(Command::Transaction { verb: Verb::Begin, branch: branch.as_ref() });
+                    channel.oneway(Command::Transaction {
+                        operation: TransactionOp::Begin,
+                        branch: branch.as_ref(),
+                    });
                 }
             }
-            link.submit(request)
+            channel.submit(request)
         };
         let result = async { call?.reply().await }.await;
-        result.inspect_err(|error| self.doom(error))?;
+        result.inspect_err(|error| self.set_rollback_only(error))?;
         match lock(branches).find(&self.scope) {
             Some(branch) => {
-                branch.unsettled -= 1;
+                branch.unconfirmed -= 1;
                 branch.consumers.extend(consumer);
                 Ok(())
             }
@@ -124,12 +129,12 @@ impl Queues {
     }
 
     fn allowed(&self) -> Result<(), Error> {
-        lock(&self.session.branches).admit(&self.scope).map(drop)
+        lock(&self.session.branches).check_client(&self.scope).map(drop)
     }
 
-    fn doom(&self, error: &Error) {
+    fn set_rollback_only(&self, error: &Error) {
         if let Some(branch) = lock(&self.session.branches).find(&self.scope) {
-            branch.doom.get_or_insert_with(|| error.clone().into_rollback());
+            branch.rollback_only.get_or_insert_with(|| error.clone().into_rollback());
         }
     }
 
@@ -139,14 +144,14 @@ impl Queues {
 }
 
 pub(crate) fn send_request(
-    link: &Link,
+    channel: &Channel,
     queue: &str,
     message: &Message,
     branch: Option<&BranchId>,
 ) -> Result<Request, Error> {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     let timestamp = now.as_millis().try_into().unwrap_or(0);
-    link.request(Command::Send { queue, message, sequence: link.serial(), timestamp, branch })
+    channel.request(Command::Send { queue, message, sequence: channel.serial(), timestamp, branch })
 }
 
 /// A name must mean one queue. To the broker `,` joins several, `*` and `>` match many, `?` starts

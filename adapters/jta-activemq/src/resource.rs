@@ -9,10 +9,10 @@ use std::sync::Arc;
 use jta_xa::{Flags, Vote, XaCode, XaError, XaResult, Xid};
 
 use crate::Error;
-use crate::branch::{Branch, Claim, Completion, refusal};
-use crate::link::{Call, lock};
+use crate::branch::{Branch, Completion, Ownership, refusal};
+use crate::channel::{Call, lock};
 use crate::session::Session;
-use crate::wire::{BranchId, Command, Exception, Reply, Verb};
+use crate::wire::{BranchId, Command, Exception, Reply, TransactionOp};
 
 pub(crate) fn branch_id(xid: &Xid) -> BranchId {
     BranchId {
@@ -25,9 +25,9 @@ pub(crate) fn branch_id(xid: &Xid) -> BranchId {
 impl Session {
     pub(crate) async fn start(self: &Arc<Self>, xid: &Xid, flags: Flags) -> XaResult<()> {
         check_arguments(xid, flags, &[Flags::NONE, Flags::JOIN, Flags::RESUME])?;
-        self.link.alive().map_err(Error::into_xa)?;
+        self.channel.alive().map_err(Error::into_xa)?;
         if flags != Flags::NONE {
-            if lock(&self.branches).reenter(xid, flags)?.is_some() {
+            if lock(&self.branches).join_or_resume(xid, flags)?.is_some() {
                 return Ok(());
             }
             if flags == Flags::JOIN && self.owner(xid).is_some() {
@@ -39,22 +39,24 @@ impl Session {
         }
         lock(&self.branches).unassociated()?;
         let duplicate = || XaError::new(XaCode::DUP_ID, "a branch with this XID exists already");
-        let claim = Claim::new(self, xid).ok_or_else(duplicate)?;
+        let ownership = Ownership::new(self, xid).ok_or_else(duplicate)?;
         // The broker would add the new work to a prepared branch, and then lose the old.
         if self.prepared().await?.contains(xid) {
             return Err(duplicate());
         }
-        // Clear what is left of an earlier branch with this XID. The work of a lost connection would
-        // become part of the new one; and if it was finished elsewhere, the broker would ignore a
-        // new begin here.
-        if claim.was_abandoned() || lock(&self.branches).completing.contains_key(xid) {
-            self.finish(Verb::Rollback, xid).await.or_else(|error| match error.code() {
-                XaCode::NOTA => Ok(()),
-                _ => Err(error),
+        // Clear what is left of an earlier branch with this XID. The work of a lost connection
+        // would become part of the new one; and if it was finished elsewhere, the broker would
+        // ignore a new begin here.
+        if ownership.was_abandoned() || lock(&self.branches).completing.contains_key(xid) {
+            self.finish(TransactionOp::Rollback, xid).await.or_else(|error| {
+                match error.code() {
+                    XaCode::NOTA => Ok(()),
+                    _ => Err(error),
+                }
             })?;
         }
-        lock(&self.branches).create(xid, self.link.serial(), claim)?;
-        self.link.wake_waiters();
+        lock(&self.branches).create(xid, self.channel.serial(), ownership)?;
+        self.channel.wake_waiters();
         Ok(())
     }
 
@@ -62,12 +64,12 @@ impl Session {
         check_arguments(xid, flags, &[Flags::SUCCESS, Flags::FAIL, Flags::SUSPEND])?;
         let left = {
             let mut branches = lock(&self.branches);
-            if let (Some(branch), Err(lost)) = (branches.open.get_mut(xid), self.link.alive()) {
-                branch.doom.get_or_insert_with(|| lost.into_rollback());
+            if let (Some(branch), Err(lost)) = (branches.open.get_mut(xid), self.channel.alive()) {
+                branch.rollback_only.get_or_insert_with(|| lost.into_rollback());
             }
-            branches.leave(xid, flags)
+            branches.end(xid, flags)
         };
-        self.link.wake_waiters();
+        self.channel.wake_waiters();
         match left? {
             Some(()) => Ok(()),
             None => Err(self.not_open(xid).await),
@@ -76,7 +78,8 @@ impl Session {
 
     pub(crate) async fn prepare(self: &Arc<Self>, xid: &Xid) -> XaResult<Vote> {
         let (owner, mut branch) = self.take_ended(xid, Completion::Preparing).await?;
-        let Some(call) = owner.hand_over(Verb::Prepare, xid, &mut branch).await? else {
+        let Some(call) = owner.send_completion(TransactionOp::Prepare, xid, &mut branch).await?
+        else {
             return Ok(Vote::ReadOnly);
         };
         match call.answer().await.map_err(unknown)? {
@@ -90,7 +93,7 @@ impl Session {
             }
             Ok(_) => Err(owner.broken("the broker answered a prepare with no vote")),
             // After an exception the broker may hold the branch in any state, even as prepared.
-            Err(exception) => match owner.finish(Verb::Rollback, xid).await {
+            Err(exception) => match owner.finish(TransactionOp::Rollback, xid).await {
                 Err(error) if error.code() != XaCode::NOTA => {
                     Err(unknown(Error::refused(&exception)))
                 }
@@ -102,7 +105,10 @@ impl Session {
     pub(crate) async fn commit(self: &Arc<Self>, xid: &Xid, one_phase: bool) -> XaResult<()> {
         if one_phase {
             let (owner, mut branch) = self.take_ended(xid, Completion::Decided).await?;
-            return match owner.hand_over(Verb::CommitOnePhase, xid, &mut branch).await? {
+            return match owner
+                .send_completion(TransactionOp::CommitOnePhase, xid, &mut branch)
+                .await?
+            {
                 Some(call) => owner.outcome(call, xid, &[XaCode::NOTA]).await,
                 None => Ok(()),
             };
@@ -111,7 +117,7 @@ impl Session {
         if self.owner(xid).is_some() {
             return refusal(XaCode::PROTO, "the branch is not prepared");
         }
-        self.finish(Verb::CommitPrepared, xid).await
+        self.finish(TransactionOp::CommitPrepared, xid).await
     }
 
     pub(crate) async fn rollback(&self, xid: &Xid) -> XaResult<()> {
@@ -123,7 +129,7 @@ impl Session {
                 return Ok(());
             }
         }
-        self.finish(Verb::Rollback, xid).await
+        self.finish(TransactionOp::Rollback, xid).await
     }
 
     /// The broker never ends a branch by itself, so there is nothing to forget.
@@ -155,23 +161,23 @@ impl Session {
         let mut branches = lock(&self.branches);
         let preparing = branches.completing.get(xid) == Some(&Completion::Preparing);
         let open = branches.open.get_mut(xid).map(|branch| {
-            branch.doom.get_or_insert_with(|| XaError::new(XaCode::RB_TIMEOUT, CAUSE));
+            branch.rollback_only.get_or_insert_with(|| XaError::new(XaCode::RB_TIMEOUT, CAUSE));
         });
         // Hanging up stops any call and frees every message, but must hit no other branch's work.
-        let hang_up = match branches.scope() {
+        let disconnect = match branches.scope() {
             Some((associated, _)) => associated == *xid,
             None => (preparing || open.is_some()) && branches.open.keys().all(|open| open == xid),
         };
-        if hang_up {
+        if disconnect {
             // Under the lock, so that no other branch starts between the look and the hang-up.
-            self.link.close(CAUSE);
+            self.channel.close(CAUSE);
         }
         drop(branches);
-        self.link.wake_waiters();
+        self.channel.wake_waiters();
     }
 
     fn owner(&self, xid: &Xid) -> Option<Arc<Self>> {
-        Claim::owner(self.info.identity(), xid)
+        Ownership::owner(self.info.identity(), xid)
     }
 
     /// The answer to a call that needs a branch which this connection does not have open.
@@ -187,8 +193,8 @@ impl Session {
     }
 
     async fn prepared(&self) -> XaResult<Vec<Xid>> {
-        let command = Command::Transaction { verb: Verb::Recover, branch: None };
-        let reply = async { self.link.ask(command)?.reply().await };
+        let command = Command::Transaction { operation: TransactionOp::Recover, branch: None };
+        let reply = async { self.channel.call(command)?.reply().await };
         let Reply::Branches(branches) = reply.await.map_err(Error::into_xa)? else {
             return Err(self.broken("the broker answered a scan with no list"));
         };
@@ -214,27 +220,27 @@ impl Session {
 
     /// Queues the prepare or the one-phase commit, unless the branch has done nothing. An error is
     /// a rollback that has been carried out.
-    async fn hand_over(
+    async fn send_completion(
         &self,
-        verb: Verb,
+        operation: TransactionOp,
         xid: &Xid,
         branch: &mut Branch,
     ) -> XaResult<Option<Call<'_>>> {
         let queued = async {
-            if let Some(doom) = branch.doom.take() {
-                return Err(doom);
+            if let Some(rollback_only) = branch.rollback_only.take() {
+                return Err(rollback_only);
             }
-            if branch.unsettled > 0 {
+            if branch.unconfirmed > 0 {
                 let cause = "a send or a receive was cancelled, or is still under way";
                 return refusal(XaCode::RB_ROLLBACK, cause);
             }
             // From here any connection may finish the branch. Its messages stay out of sight, but
             // must not stay with this connection's consumers, or a rollback would strand them.
             while let Some(consumer) = branch.consumers.pop() {
-                let closed = async { consumer.close(&self.link)?.reply().await };
+                let closed = async { consumer.close(&self.channel)?.reply().await };
                 closed.await.map_err(Error::into_rollback)?;
             }
-            let call = branch.begun.then(|| self.order(verb, xid));
+            let call = branch.begun.then(|| self.transaction_command(operation, xid));
             call.transpose().map_err(Error::into_rollback)
         };
         let queued = queued.await;
@@ -248,22 +254,22 @@ impl Session {
     /// hanging up has the same effect.
     async fn discard(&self, xid: &Xid, branch: &mut Branch) {
         branch.consumers.clear();
-        if branch.unsettled > 0 && !self.link.is_quiet() {
+        if branch.unconfirmed > 0 && !self.channel.is_quiet() {
             // The broker may be holding a send until it has room, and would run it afterwards.
-            self.link.fail("a transaction rolled back in the middle of a call");
+            self.channel.fail("a transaction rolled back in the middle of a call");
         }
         if branch.begun
-            && let Err(error) = self.finish(Verb::Rollback, xid).await
+            && let Err(error) = self.finish(TransactionOp::Rollback, xid).await
             && error.code() != XaCode::NOTA
         {
-            self.link.fail(error);
+            self.channel.fail(error);
         }
         lock(&self.branches).completing.remove(xid);
     }
 
     /// Commits or rolls back whatever the broker has under that XID.
-    async fn finish(&self, verb: Verb, xid: &Xid) -> XaResult<()> {
-        let call = self.order(verb, xid).map_err(unknown)?;
+    async fn finish(&self, operation: TransactionOp, xid: &Xid) -> XaResult<()> {
+        let call = self.transaction_command(operation, xid).map_err(unknown)?;
         self.outcome(call, xid, &[XaCode::NOTA, XaCode::PROTO, XaCode::RETRY]).await
     }
 
@@ -279,13 +285,13 @@ impl Session {
         })
     }
 
-    fn order(&self, verb: Verb, xid: &Xid) -> Result<Call<'_>, Error> {
-        self.link.ask(Command::Transaction { verb, branch: Some(&branch_id(xid)) })
+    fn transaction_command(&self, operation: TransactionOp, xid: &Xid) -> Result<Call<'_>, Error> {
+        self.channel.call(Command::Transaction { operation, branch: Some(&branch_id(xid)) })
     }
 
     fn broken(&self, cause: &str) -> XaError {
-        self.link.fail(cause);
-        unknown(self.link.settings.lost(cause))
+        self.channel.fail(cause);
+        unknown(self.channel.settings.lost(cause))
     }
 }
 

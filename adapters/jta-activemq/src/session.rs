@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use jta_xa::{CommitOrder, ResourceInfo, XaResult};
 
 use crate::branch::Branches;
-use crate::link::{Link, lock};
+use crate::channel::{Channel, lock};
 use crate::settings::Settings;
 use crate::wire::Command;
 use crate::{Error, identity};
@@ -16,9 +16,9 @@ use crate::{Error, identity};
 const CLOSED: &str = "the connection was closed";
 
 pub(crate) struct Session {
-    pub(crate) link: Arc<Link>,
+    pub(crate) channel: Arc<Channel>,
     pub(crate) info: ResourceInfo,
-    /// Taken before the link's lock, never after it, and never held across a wait.
+    /// Taken before the channel's lock, never after it, and never held across a wait.
     pub(crate) branches: Mutex<Branches>,
     pub(crate) scanning: AtomicBool,
 }
@@ -29,7 +29,7 @@ pub(crate) struct Handle {
     _socket: Socket,
 }
 
-struct Socket(Arc<Link>);
+struct Socket(Arc<Channel>);
 
 impl Drop for Socket {
     fn drop(&mut self) {
@@ -43,17 +43,17 @@ impl Handle {
     }
 
     async fn log_in(settings: &Arc<Settings>) -> Result<Self, Error> {
-        let socket = Socket(Link::open(settings).map_err(|error| settings.lost(error))?);
-        let link = &socket.0;
+        let socket = Socket(Channel::open(settings).map_err(|error| settings.lost(error))?);
+        let channel = &socket.0;
         // The password goes only to something that has greeted like a broker.
-        link.wait_for(|state| state.terms).await?;
+        channel.wait_for(|state| state.wire_format).await?;
         let (user, password) = (settings.user.as_deref(), settings.password.as_deref());
-        link.ask(Command::Login { user, password })?.reply().await?;
-        link.tell(Command::OpenSession);
-        link.ask(Command::OpenProducer)?.reply().await?;
-        let info = ResourceInfo::new(identity::of_store(link).await?);
+        channel.call(Command::Login { user, password })?.reply().await?;
+        channel.oneway(Command::OpenSession);
+        channel.call(Command::OpenProducer)?.reply().await?;
+        let info = ResourceInfo::new(identity::of_store(channel).await?);
         let session = Session {
-            link: Arc::clone(link),
+            channel: Arc::clone(channel),
             info: info.with_commit_order(CommitOrder::LATE),
             branches: Mutex::default(),
             scanning: AtomicBool::new(false),
@@ -64,9 +64,9 @@ impl Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        // Closing rolls these back, so their XIDs are free again. It comes first, for their claims
-        // to see that they were abandoned.
-        self.session.link.close(CLOSED);
+        // Closing rolls these back, so their XIDs are free again. It comes first, so that they are
+        // remembered as abandoned.
+        self.session.channel.close(CLOSED);
         let open = std::mem::take(&mut lock(&self.session.branches).open);
         drop(open);
     }
@@ -75,12 +75,12 @@ impl Drop for Handle {
 impl Session {
     pub(crate) fn is_reusable(&self) -> bool {
         let branches = lock(&self.branches);
-        branches.open.is_empty() && branches.completing.is_empty() && self.link.is_quiet()
+        branches.open.is_empty() && branches.completing.is_empty() && self.channel.is_quiet()
     }
 
     pub(crate) async fn ping(&self) -> XaResult<()> {
         // The broker answers, and does nothing, when asked for a session that it has.
-        let call = self.link.ask(Command::OpenSession).map_err(Error::into_xa)?;
+        let call = self.channel.call(Command::OpenSession).map_err(Error::into_xa)?;
         call.reply().await.map(drop).map_err(Error::into_xa)
     }
 
@@ -93,7 +93,7 @@ impl Session {
 impl fmt::Debug for Session {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Session")
-            .field("settings", &self.link.settings)
+            .field("settings", &self.channel.settings)
             .field("identity", &self.info.identity())
             .finish_non_exhaustive()
     }

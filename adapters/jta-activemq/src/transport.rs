@@ -36,10 +36,10 @@ impl Tls {
 pub(crate) fn open(settings: &Settings, registry: &Registry) -> io::Result<Box<dyn Transport>> {
     let addresses = resolve(settings)?;
     // One address that swallows packets must leave time for the others.
-    let patience = settings.timeout / u32::try_from(addresses.len()).unwrap_or(u32::MAX).max(1);
+    let timeout = settings.timeout / u32::try_from(addresses.len()).unwrap_or(u32::MAX).max(1);
     let mut socket = Err(io::Error::new(ErrorKind::NotFound, "the host has no address"));
     for address in &addresses {
-        socket = TcpStream::connect_timeout(address, patience.max(Duration::from_millis(1)));
+        socket = TcpStream::connect_timeout(address, timeout.max(Duration::from_millis(1)));
         if socket.is_ok() {
             break;
         }

@@ -4,8 +4,8 @@ use std::time::Duration;
 use jta_log::{Contents, LogError, LogErrorKind, LogId};
 
 use crate::PgLog;
+use crate::database::Database;
 use crate::lease::Lease;
-use crate::link::Link;
 use crate::tables::{self, Reader};
 use crate::worker::{join, spawn};
 
@@ -65,9 +65,9 @@ impl Builder {
     /// # Errors
     /// As there, and `InvalidSetting` if a setting is out of range.
     pub fn inspect(&self, url: impl AsRef<str>) -> Result<Contents, LogError> {
-        self.with_link(url.as_ref(), |mut link| {
-            let log = tables::find(&mut link)?;
-            tables::read(&mut link, log, Reader::Onlooker)
+        self.with_database(url.as_ref(), |mut database| {
+            let log = tables::find(&mut database)?;
+            tables::read(&mut database, log, Reader::Inspector)
         })
     }
 
@@ -76,30 +76,30 @@ impl Builder {
     /// # Errors
     /// As there, and `InvalidSetting` if a setting is out of range.
     pub fn verify(&self, url: impl AsRef<str>) -> Result<Contents, LogError> {
-        self.with_link(url.as_ref(), |mut link| {
-            let log = tables::find(&mut link)?;
-            tables::check_parts(&mut link)?;
-            tables::read(&mut link, log, Reader::Onlooker)
+        self.with_database(url.as_ref(), |mut database| {
+            let log = tables::find(&mut database)?;
+            tables::check_schema(&mut database)?;
+            tables::read(&mut database, log, Reader::Inspector)
         })
     }
 
     fn open_with(
         &self,
         url: &str,
-        find: fn(&mut Link) -> Result<LogId, LogError>,
+        find: fn(&mut Database) -> Result<LogId, LogError>,
     ) -> Result<PgLog, LogError> {
         let length = self.lease;
-        self.with_link(url, move |mut link| {
-            let log = find(&mut link)?;
-            tables::check_parts(&mut link)?;
-            PgLog::start(Lease::take(link, log, length)?)
+        self.with_database(url, move |mut database| {
+            let log = find(&mut database)?;
+            tables::check_schema(&mut database)?;
+            PgLog::start(Lease::take(database, log, length)?)
         })
     }
 
-    fn with_link<T: Send + 'static>(
+    fn with_database<T: Send + 'static>(
         &self,
         url: &str,
-        work: impl FnOnce(Link) -> Result<T, LogError> + Send + 'static,
+        work: impl FnOnce(Database) -> Result<T, LogError> + Send + 'static,
     ) -> Result<T, LogError> {
         for (name, span) in [("lease", self.lease), ("timeout", self.timeout)] {
             if !SPANS.contains(&span) {
@@ -107,7 +107,7 @@ impl Builder {
                 return Err(LogError::new(LogErrorKind::InvalidSetting, message));
             }
         }
-        let link = Link::new(url, self.timeout)?;
-        join(spawn(move || work(link))?)
+        let database = Database::new(url, self.timeout)?;
+        join(spawn(move || work(database))?)
     }
 }

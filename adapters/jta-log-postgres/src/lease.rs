@@ -1,4 +1,4 @@
-//! An opening's hold on the log: its incarnation, and the statements that it may still make.
+//! An instance's hold on the log: its incarnation, and the statements that it may still make.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -6,25 +6,25 @@ use std::time::Duration;
 use jta_log::{Contents, Incarnation, LogError, LogErrorKind, LogId, WriteError};
 
 use crate::batch::{Batch, Change};
-use crate::link::{Effect, Link};
+use crate::database::{Database, Effect};
 use crate::tables::{self, Reader, field, first, number};
 
 #[derive(Debug)]
-enum Standing {
+enum LeaseState {
     Held,
-    /// Another opening has taken the incarnation over.
+    /// Another instance has taken the incarnation over.
     Fenced,
     /// The database has gone back in time. No later write can make up for that.
-    Betrayed(LogError),
+    WritesLost(LogError),
 }
 
 pub(crate) struct Lease {
-    link: Link,
+    database: Database,
     log: LogId,
     length: Duration,
     incarnation: Incarnation,
-    standing: Standing,
-    /// What this opening answers for. It can lose those only together with its own incarnation.
+    state: LeaseState,
+    /// What this instance owns. It can lose those only together with its own incarnation.
     claimed: HashSet<Incarnation>,
     /// The epoch of the last statement that was sent, and of the last that is known to be durable.
     sent: i64,
@@ -32,18 +32,18 @@ pub(crate) struct Lease {
 }
 
 impl Lease {
-    pub(crate) fn take(link: Link, log: LogId, length: Duration) -> Result<Self, LogError> {
+    pub(crate) fn take(database: Database, log: LogId, length: Duration) -> Result<Self, LogError> {
         let mut lease = Self {
-            link,
+            database,
             log,
             length,
             incarnation: Incarnation::from_number(0),
-            standing: Standing::Fenced,
+            state: LeaseState::Fenced,
             claimed: HashSet::new(),
             sent: 0,
             acknowledged: 0,
         };
-        lease.regain()?;
+        lease.reacquire()?;
         Ok(lease)
     }
 
@@ -60,45 +60,45 @@ impl Lease {
     }
 
     pub(crate) fn is_fenced(&self) -> bool {
-        matches!(self.standing, Standing::Fenced)
+        matches!(self.state, LeaseState::Fenced)
     }
 
-    pub(crate) fn answers_for(&self, incarnation: Incarnation) -> bool {
+    pub(crate) fn owns(&self, incarnation: Incarnation) -> bool {
         self.claimed.contains(&incarnation)
     }
 
     /// Starts a new incarnation, if the last one was taken over.
-    pub(crate) fn regain(&mut self) -> Result<(), LogError> {
-        match &self.standing {
-            Standing::Held => return Ok(()),
-            Standing::Betrayed(error) => return Err(error.clone()),
-            Standing::Fenced => {}
+    pub(crate) fn reacquire(&mut self) -> Result<(), LogError> {
+        match &self.state {
+            LeaseState::Held => return Ok(()),
+            LeaseState::WritesLost(error) => return Err(error.clone()),
+            LeaseState::Fenced => {}
         }
-        // Should the reply be lost, the row is one more opening that died without a transaction.
+        // Should the reply be lost, the row is one more instance that died without a transaction.
         let incarnation = Incarnation::from_number(u64::from_be_bytes(tables::random()?));
         let (me, log, length) = (number(incarnation), self.log, self.interval());
-        let inserted = self.link.commit(&format!(
-            "WITH opening AS (INSERT INTO jta_log_incarnation SELECT {me}, {me} FROM jta_log \
+        let inserted = self.database.commit(&format!(
+            "WITH started AS (INSERT INTO jta_log_incarnation SELECT {me}, {me} FROM jta_log \
                  WHERE id = decode('{log}', 'hex') AND format = {} RETURNING incarnation) \
              INSERT INTO jta_log_lease SELECT incarnation, 0, clock_timestamp() + {length} \
-             FROM opening RETURNING epoch",
+             FROM started RETURNING epoch",
             tables::FORMAT
         ))?;
         if inserted.is_empty() {
-            let other = tables::find(&mut self.link)?;
+            let other = tables::find(&mut self.database)?;
             let message = format!("the database now holds log {other}, not {log}");
             return Err(LogError::new(LogErrorKind::Foreign, message));
         }
-        (self.incarnation, self.standing) = (incarnation, Standing::Held);
+        (self.incarnation, self.state) = (incarnation, LeaseState::Held);
         (self.sent, self.acknowledged) = (0, 0);
         self.claimed = HashSet::from([incarnation]);
         Ok(())
     }
 
-    /// Whether `change` is this opening's to make.
-    pub(crate) fn admit(&self, change: &Change) -> Result<(), LogError> {
+    /// Whether `change` is this instance's to make.
+    pub(crate) fn check_write(&self, change: &Change) -> Result<(), LogError> {
         let reached = |incarnation| {
-            incarnation == self.incarnation || change.amends && self.answers_for(incarnation)
+            incarnation == self.incarnation || change.amends && self.owns(incarnation)
         };
         let message = if let Some((serial, _)) = change.sizes().find(|(s, _)| s.log != self.log) {
             format!("transaction {serial} is not of log {}", self.log)
@@ -116,15 +116,15 @@ impl Lease {
     }
 
     /// Writes a last batch, and leaves all to whoever claims next.
-    pub(crate) fn give_up(&mut self, batch: &Batch) -> Result<(), WriteError> {
+    pub(crate) fn release(&mut self, batch: &Batch) -> Result<(), WriteError> {
         self.call("jta_log_write", "NULL", &batch.arguments())
     }
 
     /// Takes over what has ended. The rows are read in a second request, once the locks are gone.
     pub(crate) fn claim(&mut self) -> Result<Contents, LogError> {
         self.call("jta_log_claim", &self.interval(), "").map_err(|error| error.error().clone())?;
-        let reader = Reader::Opening(self.incarnation, self.acknowledged);
-        let contents = tables::read(&mut self.link, self.log, reader)?;
+        let reader = Reader::Owner(self.incarnation, self.acknowledged);
+        let contents = tables::read(&mut self.database, self.log, reader)?;
         if !contents.claimed.contains(&self.incarnation) {
             // The next statement finds out why.
             return Err(self.taken_over());
@@ -141,9 +141,9 @@ impl Lease {
             let (me, acknowledged, epoch) =
                 (number(this.incarnation), this.acknowledged, this.sent);
             let call = format!("{function}({me}, {acknowledged}, {epoch}, {lease}{arguments})");
-            this.link.commit(&format!("SELECT coalesce({call}::text, 'done')"))
+            this.database.commit(&format!("SELECT coalesce({call}::text, 'done')"))
         };
-        let (rows, doubtful) = match send(self) {
+        let (rows, in_doubt) = match send(self) {
             Ok(rows) => (rows, None),
             Err(failure) if failure.effect == Effect::Unknown => {
                 let epoch = self.sent;
@@ -153,7 +153,7 @@ impl Lease {
         };
         let answer = first(&rows).and_then(|row| field::<String>(row, 0));
         match answer.map_err(WriteError::Unknown)?.parse() {
-            Ok(epoch) => self.refused(epoch, doubtful),
+            Ok(epoch) => self.refused(epoch, in_doubt),
             Err(_) => {
                 self.acknowledged = self.sent;
                 Ok(())
@@ -162,10 +162,10 @@ impl Lease {
     }
 
     /// Reads a refusal, which gave the row's `epoch`. The same call may have been made before, with
-    /// the epoch `doubtful`.
-    fn refused(&mut self, epoch: i64, doubtful: Option<i64>) -> Result<(), WriteError> {
-        let unsettled =
-            if doubtful.is_some() { WriteError::Unknown } else { WriteError::NotWritten };
+    /// the epoch `in_doubt`.
+    fn refused(&mut self, epoch: i64, in_doubt: Option<i64>) -> Result<(), WriteError> {
+        let write_error =
+            if in_doubt.is_some() { WriteError::Unknown } else { WriteError::NotWritten };
         if (0..self.acknowledged).contains(&epoch) {
             let error = LogError::new(
                 LogErrorKind::Damaged,
@@ -173,16 +173,16 @@ impl Lease {
                  a backup, or replaced by an asynchronous replica",
             );
             tracing::error!(log = %self.log, "{error}");
-            self.standing = Standing::Betrayed(error.clone());
-            return Err(unsettled(error));
+            self.state = LeaseState::WritesLost(error.clone());
+            return Err(write_error(error));
         }
         let error = self.taken_over();
         tracing::warn!(log = %self.log, "{error}; carrying on under a new incarnation");
-        self.standing = Standing::Fenced;
+        self.state = LeaseState::Fenced;
         // The row's epoch is that of the last statement that committed before the takeover.
-        match doubtful {
-            Some(doubtful) if doubtful == epoch => Ok(()),
-            _ if epoch < 0 => Err(unsettled(error)),
+        match in_doubt {
+            Some(in_doubt) if in_doubt == epoch => Ok(()),
+            _ if epoch < 0 => Err(write_error(error)),
             _ => Err(WriteError::NotWritten(error)),
         }
     }

@@ -48,10 +48,10 @@
 
 mod batch;
 mod builder;
-mod holdings;
+mod database;
 mod lease;
-mod link;
 mod log;
+mod records;
 mod tables;
 mod worker;
 

@@ -16,7 +16,7 @@ use crate::batch::Change;
 use crate::lease::Lease;
 use crate::worker::{Request, Shared, Worker, join, lost_thread, spawn};
 
-/// One instance's opening of a log in PostgreSQL.
+/// A log in PostgreSQL, as one instance has it open.
 ///
 /// It keeps one connection and one thread. The decisions that wait at any moment go to the server
 /// in one statement, which also renews the lease. Dropping it [closes](Log::close) it, and another
@@ -26,7 +26,7 @@ use crate::worker::{Request, Shared, Worker, join, lost_thread, spawn};
 ///
 /// # Limits
 ///
-/// An instance adds no record once it answers for 1,000,000 unfinished transactions, or 256 MiB of
+/// An instance adds no record once it owns 1,000,000 unfinished transactions, or 256 MiB of
 /// their records: such a write is refused with [`Limit`](LogErrorKind::Limit). The log remembers
 /// the last 4,096 incarnations to start or end, and any earlier one that still has a record.
 pub struct PgLog {
@@ -123,11 +123,11 @@ impl Log for PgLog {
     }
 
     fn retire(&self, serial: Serial) {
-        self.shared.holdings().retire(serial);
+        self.shared.owned().retire(serial);
     }
 
     fn flush(&self) -> Result<(), LogError> {
-        if self.shared.holdings().retired.is_empty() {
+        if self.shared.owned().retired.is_empty() {
             return lock(&self.requests).as_ref().map(drop).ok_or_else(closed);
         }
         self.write(Ok(Change::default())).map_err(|error| error.error().clone())

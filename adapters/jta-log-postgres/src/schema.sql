@@ -6,14 +6,14 @@ CREATE TABLE jta_log (
     id bytea NOT NULL
 );
 
--- An incarnation is its own owner until another opening takes it over.
+-- An incarnation is its own owner until another instance takes it over.
 CREATE TABLE jta_log_incarnation (
     incarnation bigint PRIMARY KEY,
     owner bigint NOT NULL,
     ordinal bigint GENERATED ALWAYS AS IDENTITY
 );
 
--- One row for each opening. All that an opening owns changes only under a lock on that row, and a
+-- One row for each instance. All that an instance owns changes only under a lock on that row, and a
 -- takeover sets expires to null. Every write raises the epoch, which is in the key so that a write
 -- finds the row at once while an old transaction keeps the server from removing dead versions.
 CREATE TABLE jta_log_lease (
@@ -45,8 +45,8 @@ CREATE TABLE jta_log_site (
     PRIMARY KEY (incarnation, resource, identity)
 );
 
--- Locks an opening's row, renews its lease, and shuts out its statements of lower epochs that are
--- still on their way. Without a lease it ends the opening. Returns null, or on refusal the row's
+-- Locks an instance's row, renews its lease, and shuts out its statements of lower epochs that are
+-- still on their way. Without a lease it ends the instance. Returns null, or on refusal the row's
 -- epoch: -1 if there is no row. Plans are made once, while the tables may be nearly empty, so they
 -- must not scan.
 CREATE FUNCTION jta_log_fence(me bigint, acknowledged bigint, new_epoch bigint, lease interval)
@@ -91,7 +91,7 @@ BEGIN
     RETURN NULL;
 END $$;
 
--- Forgets old incarnations, and takes over each opening whose lease is over, with all that it owns.
+-- Forgets old incarnations, and takes over each instance whose lease is over, with all that it owns.
 -- An incarnation's age counts from its takeover, so one that ran for long is not forgotten at once.
 CREATE FUNCTION jta_log_claim(me bigint, acknowledged bigint, new_epoch bigint, lease interval)
 RETURNS bigint LANGUAGE plpgsql AS $$

@@ -6,7 +6,7 @@ use jta_log::{Contents, Incarnation, LogError, LogErrorKind, LogId, MarkerSite, 
 use tokio_postgres::SimpleQueryRow;
 use tokio_postgres::error::SqlState;
 
-use crate::link::Link;
+use crate::database::Database;
 
 pub(crate) const FORMAT: i32 = 1;
 
@@ -19,32 +19,33 @@ const EXISTS: [SqlState; 4] = [
 ];
 
 /// The id of the log, which is created if there is none.
-pub(crate) fn find_or_create(link: &mut Link) -> Result<LogId, LogError> {
-    match find(link) {
+pub(crate) fn find_or_create(database: &mut Database) -> Result<LogId, LogError> {
+    match find(database) {
         Err(error) if error.kind() == LogErrorKind::NotFound => {}
         found => return found,
     }
     let (schema, id) = (include_str!("schema.sql"), hex::encode(random::<16>()?));
     let row = format!("INSERT INTO jta_log (format, id) VALUES ({FORMAT}, decode('{id}', 'hex'))");
-    let clash = match link.commit(&format!("{schema} {row}")) {
-        Ok(_) => return find(link),
+    let clash = match database.commit(&format!("{schema} {row}")) {
+        Ok(_) => return find(database),
         Err(failure) if failure.is(&EXISTS) => failure.error,
         Err(failure) => return Err(failure.error),
     };
-    find(link).map_err(|error| match error.kind() {
+    find(database).map_err(|error| match error.kind() {
         LogErrorKind::NotFound => damaged(format_args!("lacks its table jta_log ({clash})")),
         _ => error,
     })
 }
 
 /// The id of the log, if this release can use it.
-pub(crate) fn find(link: &mut Link) -> Result<LogId, LogError> {
+pub(crate) fn find(database: &mut Database) -> Result<LogId, LogError> {
     let error = |kind, message: &str| Err(LogError::new(kind, message));
     // Asking the catalogue first keeps an error out of the server's log.
-    if field::<String>(first(&link.query("SELECT to_regclass('jta_log') IS NULL")?)?, 0)? == "t" {
+    if field::<String>(first(&database.query("SELECT to_regclass('jta_log') IS NULL")?)?, 0)? == "t"
+    {
         return error(LogErrorKind::NotFound, "there is no log in this database and search path");
     }
-    let rows = match link.query("SELECT format, encode(id, 'hex') FROM jta_log") {
+    let rows = match database.query("SELECT format, encode(id, 'hex') FROM jta_log") {
         Err(failure) if failure.is(&[SqlState::UNDEFINED_COLUMN, SqlState::UNDEFINED_FUNCTION]) => {
             return error(LogErrorKind::Foreign, "the table jta_log is not a transaction log");
         }
@@ -64,8 +65,8 @@ pub(crate) fn find(link: &mut Link) -> Result<LogId, LogError> {
 }
 
 /// Checks that all of the log is there, and would survive a crash of the server.
-pub(crate) fn check_parts(link: &mut Link) -> Result<(), LogError> {
-    let missing = link.query(
+pub(crate) fn check_schema(database: &mut Database) -> Result<(), LogError> {
+    let missing = database.query(
         "SELECT 'logged table ' || name \
          FROM unnest('{jta_log,jta_log_incarnation,jta_log_lease,jta_log_record,jta_log_site}' \
              ::text[]) name \
@@ -84,26 +85,30 @@ pub(crate) fn check_parts(link: &mut Link) -> Result<(), LogError> {
 /// Who reads the log.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Reader {
-    /// An opening, whose last statement had this epoch.
-    Opening(Incarnation, i64),
-    Onlooker,
+    /// An instance, whose last statement had this epoch.
+    Owner(Incarnation, i64),
+    Inspector,
 }
 
-/// Reads the log in one snapshot. An opening that has been taken over answers for nothing.
-pub(crate) fn read(link: &mut Link, log: LogId, reader: Reader) -> Result<Contents, LogError> {
+/// Reads the log in one snapshot. An instance that has been taken over owns nothing.
+pub(crate) fn read(
+    database: &mut Database,
+    log: LogId,
+    reader: Reader,
+) -> Result<Contents, LogError> {
     let (answered, shown) = match reader {
-        Reader::Opening(me, epoch) => {
+        Reader::Owner(me, epoch) => {
             let me = number(me);
             let lease = format!("jta_log_lease WHERE incarnation = {me} AND epoch = {epoch}");
             let mine = format!("owner = {me} AND EXISTS (SELECT FROM {lease})");
             (mine.clone(), mine)
         }
-        Reader::Onlooker => {
+        Reader::Inspector => {
             let running = "SELECT incarnation FROM jta_log_lease WHERE expires >= now()";
             (format!("incarnation NOT IN ({running})"), "true".to_owned())
         }
     };
-    let rows = link.query(&format!(
+    let rows = database.query(&format!(
         "(SELECT CASE WHEN {answered} THEN 'c' ELSE 'e' END, incarnation, '', '' \
              FROM jta_log_incarnation ORDER BY ordinal) \
          UNION ALL SELECT 'r', incarnation, counter::text, encode(record, 'hex') \

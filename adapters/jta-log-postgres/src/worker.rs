@@ -1,4 +1,4 @@
-//! The thread that owns an opening's connection. It turns all that waits into one statement, and
+//! The thread that owns an instance's connection. It turns all that waits into one statement, and
 //! renews the lease when nothing does.
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,10 +10,10 @@ use std::time::Instant;
 use jta_log::{Contents, LogError, LogErrorKind, WriteError};
 
 use crate::batch::{Batch, Change};
-use crate::holdings::{Growth, Holdings};
 use crate::lease::Lease;
+use crate::records::{Growth, OwnedRecords};
 
-/// How often an idle opening renews its lease, within the length of one.
+/// How often an idle instance renews its lease, within the length of one.
 const RENEWALS: u32 = 5;
 
 /// The size of records at which a batch takes no further call.
@@ -32,12 +32,12 @@ pub(crate) enum Request {
 #[derive(Debug, Default)]
 pub(crate) struct Shared {
     pub(crate) incarnation: AtomicU64,
-    holdings: Mutex<Holdings>,
+    owned: Mutex<OwnedRecords>,
 }
 
 impl Shared {
-    pub(crate) fn holdings(&self) -> MutexGuard<'_, Holdings> {
-        self.holdings.lock().unwrap_or_else(PoisonError::into_inner)
+    pub(crate) fn owned(&self) -> MutexGuard<'_, OwnedRecords> {
+        self.owned.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -55,7 +55,7 @@ impl Worker {
         Self { lease, shared, last_attempt: Instant::now(), failing: false }
     }
 
-    /// Serves requests until their sender is gone, and then closes the opening.
+    /// Serves requests until their sender is gone, and then closes the log.
     pub(crate) fn run(mut self, requests: &Receiver<Request>) -> Result<(), LogError> {
         loop {
             let due = (self.lease.length() / RENEWALS).saturating_sub(self.last_attempt.elapsed());
@@ -93,35 +93,37 @@ impl Worker {
     /// Sends the retirements and the writes that are admitted, and answers each write.
     fn write(&mut self, mut writes: Vec<Write>) -> Result<(), WriteError> {
         self.last_attempt = Instant::now();
-        let result = self.regain().map_err(WriteError::NotWritten).and_then(|()| {
-            let holdings = self.shared.holdings();
-            let (mut batch, retired) = self.retirements(&holdings);
+        let result = self.reacquire().map_err(WriteError::NotWritten).and_then(|()| {
+            let owned = self.shared.owned();
+            let (mut batch, retired) = self.retirements(&owned);
             let mut growth = Growth::default();
             writes.retain(|(change, reply)| {
-                let admitted =
-                    self.lease.admit(change).and_then(|()| holdings.admit(change, &mut growth));
+                let admitted = self
+                    .lease
+                    .check_write(change)
+                    .and_then(|()| owned.check_write(change, &mut growth));
                 match &admitted {
                     Ok(()) => batch.add(change),
                     Err(error) => drop(reply.send(Err(WriteError::NotWritten(error.clone())))),
                 }
                 admitted.is_ok()
             });
-            drop(holdings);
+            drop(owned);
             self.lease.write(&batch)?;
-            self.shared.holdings().retired.drain(..retired);
+            self.shared.owned().retired.drain(..retired);
             Ok(())
         });
 
         if !matches!(result, Err(WriteError::NotWritten(_))) {
-            let mut holdings = self.shared.holdings();
+            let mut owned = self.shared.owned();
             for (serial, size) in writes.iter().flat_map(|(change, _)| change.sizes()) {
-                holdings.insert(serial, size);
+                owned.insert(serial, size);
             }
         }
         self.report(result.as_ref().err().map(WriteError::error));
         if result.is_ok() || is_fenced(result.as_ref().err().map(WriteError::error)) {
             // Whoever learns of a takeover should find the new incarnation in place.
-            let _ = self.regain();
+            let _ = self.reacquire();
         }
         for (_, reply) in writes {
             let _ = reply.send(result.clone());
@@ -131,14 +133,14 @@ impl Worker {
 
     /// A batch with the outstanding retirements, and how many there are. Those of incarnations that
     /// were lost are left to their new owner.
-    fn retirements(&self, holdings: &Holdings) -> (Batch, usize) {
+    fn retirements(&self, owned: &OwnedRecords) -> (Batch, usize) {
         let mut batch = Batch::default();
-        for &serial in &holdings.retired {
-            if self.lease.answers_for(serial.incarnation) {
+        for &serial in &owned.retired {
+            if self.lease.owns(serial.incarnation) {
                 batch.retire(serial);
             }
         }
-        (batch, holdings.retired.len())
+        (batch, owned.retired.len())
     }
 
     fn claim(&mut self) -> Result<Contents, LogError> {
@@ -155,20 +157,20 @@ impl Worker {
     }
 
     fn claim_once(&mut self) -> Result<Contents, LogError> {
-        if !self.shared.holdings().retired.is_empty() {
+        if !self.shared.owned().retired.is_empty() {
             self.write(Vec::new()).map_err(|error| error.error().clone())?;
         }
         self.last_attempt = Instant::now();
-        self.regain()?;
+        self.reacquire()?;
         let mut contents = self.lease.claim()?;
-        let found = Holdings::of(&contents);
-        let retired = self.shared.holdings().replace(found);
+        let found = OwnedRecords::of(&contents);
+        let retired = self.shared.owned().replace(found);
         contents.records.retain(|record| !retired.contains(&record.serial));
         Ok(contents)
     }
 
-    fn regain(&mut self) -> Result<(), LogError> {
-        self.lease.regain()?;
+    fn reacquire(&mut self) -> Result<(), LogError> {
+        self.lease.reacquire()?;
         self.shared.incarnation.store(self.lease.incarnation().number(), Ordering::Release);
         Ok(())
     }
@@ -177,9 +179,9 @@ impl Worker {
         if self.lease.is_fenced() {
             return Ok(());
         }
-        self.lease.regain()?;
-        let (batch, _) = self.retirements(&self.shared.holdings());
-        match self.lease.give_up(&batch) {
+        self.lease.reacquire()?;
+        let (batch, _) = self.retirements(&self.shared.owned());
+        match self.lease.release(&batch) {
             // After a takeover there is nothing left to give up.
             Err(error) if !self.lease.is_fenced() => Err(error.error().clone()),
             _ => Ok(()),
@@ -201,7 +203,7 @@ fn is_fenced(error: Option<&LogError>) -> bool {
     error.is_some_and(|error| error.kind() == LogErrorKind::Fenced)
 }
 
-/// Starts a thread that may use a link. The caller's own may be running another runtime.
+/// Starts a thread that may use a `Database`. The caller's own may be running another runtime.
 pub(crate) fn spawn<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<JoinHandle<T>, LogError> {

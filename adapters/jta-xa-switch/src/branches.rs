@@ -10,7 +10,7 @@ use jta_xa::{Flags, XaCode, XaError, XaResult, Xid};
 use crate::thread::closed;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stage {
+pub(crate) enum BranchState {
     Active,
     Suspended,
     Ended,
@@ -23,14 +23,14 @@ pub(crate) struct Branch {
     pub(crate) owner: ThreadId,
     /// Tells it from a later branch with the same XID.
     pub(crate) serial: u64,
-    pub(crate) stage: Stage,
+    pub(crate) state: BranchState,
     /// Why it can only roll back.
-    pub(crate) doom: Option<XaError>,
+    pub(crate) rollback_only: Option<XaError>,
 }
 
 /// What a connection's thread is doing.
 #[derive(Default)]
-pub(crate) struct Activity {
+pub(crate) struct ThreadState {
     /// The branches that it owns.
     owned: Vec<Xid>,
     /// Why it takes no more work.
@@ -44,7 +44,7 @@ pub(crate) struct Activity {
 #[derive(Default)]
 pub(crate) struct Branches {
     by_xid: HashMap<Xid, Branch>,
-    pub(crate) threads: HashMap<ThreadId, Activity>,
+    pub(crate) threads: HashMap<ThreadId, ThreadState>,
     serial: u64,
 }
 
@@ -54,17 +54,18 @@ impl Branches {
     }
 
     pub(crate) fn owned_by(&self, thread: ThreadId) -> impl Iterator<Item = (&Xid, &Branch)> {
-        let owned = self.threads.get(&thread).into_iter().flat_map(|activity| &activity.owned);
+        let owned =
+            self.threads.get(&thread).into_iter().flat_map(|thread_state| &thread_state.owned);
         owned.filter_map(|xid| self.by_xid.get_key_value(xid))
     }
 
     pub(crate) fn active_on(&self, thread: ThreadId) -> Option<(&Xid, &Branch)> {
-        self.owned_by(thread).find(|(_, branch)| branch.stage == Stage::Active)
+        self.owned_by(thread).find(|(_, branch)| branch.state == BranchState::Active)
     }
 
     /// Whether the thread has no association, suspended or not, and no closure.
     pub(crate) fn is_free(&self, thread: ThreadId) -> bool {
-        self.threads.get(&thread).is_some_and(|activity| activity.closures == 0)
+        self.threads.get(&thread).is_some_and(|thread_state| thread_state.closures == 0)
             && !self.has_association(thread)
     }
 
@@ -73,42 +74,42 @@ impl Branches {
     }
 
     pub(crate) fn check_usable(&self, thread: ThreadId) -> XaResult<()> {
-        let activity = self.threads.get(&thread).ok_or_else(closed)?;
-        activity.broken.clone().map_or(Ok(()), Err)
+        let thread_state = self.threads.get(&thread).ok_or_else(closed)?;
+        thread_state.broken.clone().map_or(Ok(()), Err)
     }
 
     /// From now on the thread takes no work from the application, so its active branch is lost.
-    pub(crate) fn retire(&mut self, thread: ThreadId, why: &dyn std::fmt::Display) {
+    pub(crate) fn set_broken(&mut self, thread: ThreadId, why: &dyn std::fmt::Display) {
         let message = format!("the connection takes no more work: {why}");
         if let Some(xid) = self.active_on(thread).map(|(xid, _)| xid.clone()) {
-            self.doom(&xid, XaError::new(XaCode::RB_OTHER, message.clone()));
+            self.set_rollback_only(&xid, XaError::new(XaCode::RB_OTHER, message.clone()));
         }
-        if let Some(activity) = self.threads.get_mut(&thread) {
-            activity.broken.get_or_insert(XaError::new(XaCode::RM_FAIL, message));
+        if let Some(thread_state) = self.threads.get_mut(&thread) {
+            thread_state.broken.get_or_insert(XaError::new(XaCode::RM_FAIL, message));
         }
     }
 
-    pub(crate) fn doom(&mut self, xid: &Xid, cause: XaError) {
+    pub(crate) fn set_rollback_only(&mut self, xid: &Xid, cause: XaError) {
         if let Some(branch) = self.get(xid) {
-            branch.doom.get_or_insert(cause);
+            branch.rollback_only.get_or_insert(cause);
         }
     }
 
     pub(crate) fn remove(&mut self, xid: &Xid) {
         let owner = self.by_xid.remove(xid).and_then(|branch| self.threads.get_mut(&branch.owner));
-        if let Some(activity) = owner {
-            activity.owned.retain(|owned| owned != xid);
+        if let Some(thread_state) = owner {
+            thread_state.owned.retain(|owned| owned != xid);
         }
     }
 
     /// Checks a `start`, and enters it before the switch is called, so that no other thread can
-    /// take or complete the branch meanwhile. Returns the stage that the branch had.
+    /// take or complete the branch meanwhile. Returns the state that the branch had.
     pub(crate) fn start(
         &mut self,
         thread: ThreadId,
         xid: &Xid,
         flags: Flags,
-    ) -> XaResult<Option<Stage>> {
+    ) -> XaResult<Option<BranchState>> {
         self.check_usable(thread)?;
         if self.active_on(thread).is_some() {
             return Err(protocol("the connection is associated with a branch already"));
@@ -118,18 +119,20 @@ impl Branches {
                 return Err(XaError::new(XaCode::NOTA, format!("{xid} is no open branch")));
             }
             self.serial += 1;
-            let (owner, serial, stage) = (thread, self.serial, Stage::Active);
-            self.by_xid.insert(xid.clone(), Branch { owner, serial, stage, doom: None });
+            let (owner, serial, state) = (thread, self.serial, BranchState::Active);
+            self.by_xid.insert(xid.clone(), Branch { owner, serial, state, rollback_only: None });
             self.threads.entry(thread).or_default().owned.push(xid.clone());
             return Ok(None);
         };
-        match (flags, branch.stage) {
+        match (flags, branch.state) {
             (Flags::NONE, _) => Err(XaError::new(XaCode::DUP_ID, format!("{xid} exists already"))),
             _ if branch.owner != thread => Err(protocol("another connection has the branch")),
-            (Flags::RESUME, Stage::Suspended) | (Flags::JOIN, Stage::Ended) => match &branch.doom {
-                Some(cause) => Err(cause.clone()),
-                None => Ok(Some(std::mem::replace(&mut branch.stage, Stage::Active))),
-            },
+            (Flags::RESUME, BranchState::Suspended) | (Flags::JOIN, BranchState::Ended) => {
+                match &branch.rollback_only {
+                    Some(cause) => Err(cause.clone()),
+                    None => Ok(Some(std::mem::replace(&mut branch.state, BranchState::Active))),
+                }
+            }
             (Flags::RESUME, _) => Err(protocol("the branch is not suspended")),
             _ => Err(protocol("the branch is suspended, or is being completed")),
         }
@@ -147,17 +150,17 @@ impl Branches {
             Some(branch) if branch.owner != thread || !branch.is_associated() => {
                 Err(protocol("the connection is not associated with the branch"))
             }
-            Some(Branch { stage: Stage::Suspended, .. }) if flags == Flags::SUSPEND => {
+            Some(Branch { state: BranchState::Suspended, .. }) if flags == Flags::SUSPEND => {
                 Err(protocol("the branch is suspended already"))
             }
-            Some(branch) => Ok(branch.doom.clone()),
+            Some(branch) => Ok(branch.rollback_only.clone()),
         }
     }
 }
 
 impl Branch {
     fn is_associated(&self) -> bool {
-        matches!(self.stage, Stage::Active | Stage::Suspended)
+        matches!(self.state, BranchState::Active | BranchState::Suspended)
     }
 }
 

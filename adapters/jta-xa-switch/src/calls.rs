@@ -5,7 +5,7 @@ use std::thread;
 use jta_xa::{Flags, XaCode, XaError, XaResult, Xid};
 
 use crate::SwitchSource;
-use crate::branches::{Stage, protocol};
+use crate::branches::{BranchState, protocol};
 use crate::switch::Call;
 
 impl SwitchSource {
@@ -16,9 +16,10 @@ impl SwitchSource {
             let mut branches = self.branches();
             match (before, branches.get(xid)) {
                 (Some(_), Some(branch)) if error.code().is_rollback() => {
-                    (branch.stage, branch.doom) = (Stage::Ended, Some(error.clone()));
+                    (branch.state, branch.rollback_only) =
+                        (BranchState::Ended, Some(error.clone()));
                 }
-                (Some(stage), Some(branch)) => branch.stage = stage,
+                (Some(state), Some(branch)) => branch.state = state,
                 _ => branches.remove(xid),
             }
         })
@@ -26,10 +27,11 @@ impl SwitchSource {
 
     pub(crate) fn end(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
         let thread = thread::current().id();
-        let doom = self.branches().check_end(thread, xid, flags)?;
-        let flags = if doom.is_some() { Flags::FAIL } else { flags };
+        let rollback_only = self.branches().check_end(thread, xid, flags)?;
+        let flags = if rollback_only.is_some() { Flags::FAIL } else { flags };
         let mut branches = self.branches();
-        let suspended = branches.get(xid).is_some_and(|branch| branch.stage == Stage::Suspended);
+        let suspended =
+            branches.get(xid).is_some_and(|branch| branch.state == BranchState::Suspended);
         // X/Open lets a suspended association end at once, but Berkeley DB wants it resumed first.
         let resume = suspended && branches.active_on(thread).is_none();
         drop(branches);
@@ -37,23 +39,28 @@ impl SwitchSource {
         let answer = resumed.and_then(|()| self.call(Call::End, xid, flags));
         let mut branches = self.branches();
         match &answer {
-            Err(error) if error.code().is_rollback() => branches.doom(xid, error.clone()),
+            Err(error) if error.code().is_rollback() => {
+                branches.set_rollback_only(xid, error.clone())
+            }
             Err(error) if suspended && !resume && error.code() == XaCode::PROTO => return answer,
             Err(error) => {
                 // The thread may or may not be associated still, so later work could land anywhere.
-                branches.retire(thread, error);
-                branches.doom(xid, XaError::new(XaCode::RB_OTHER, error.clone()));
+                branches.set_broken(thread, error);
+                branches.set_rollback_only(xid, XaError::new(XaCode::RB_OTHER, error.clone()));
             }
             Ok(()) if flags == Flags::FAIL => {
-                branches.doom(xid, XaError::new(XaCode::RB_ROLLBACK, "it was ended as failed"));
+                branches.set_rollback_only(
+                    xid,
+                    XaError::new(XaCode::RB_ROLLBACK, "it was ended as failed"),
+                );
             }
             Ok(()) => {}
         }
         if let Some(branch) = branches.get(xid) {
             let suspended = flags == Flags::SUSPEND && answer.is_ok();
-            branch.stage = if suspended { Stage::Suspended } else { Stage::Ended };
+            branch.state = if suspended { BranchState::Suspended } else { BranchState::Ended };
         }
-        answer.and(doom.map_or(Ok(()), Err))
+        answer.and(rollback_only.map_or(Ok(()), Err))
     }
 
     /// `xa_prepare`, `xa_commit`, `xa_rollback` or `xa_forget`.
@@ -64,33 +71,35 @@ impl SwitchSource {
             drop(branches);
             return self.call(call, xid, flags);
         };
-        if branch.stage != Stage::Ended {
+        if branch.state != BranchState::Ended {
             return Err(protocol("the branch has not ended, or is being completed"));
         }
         if !votes && call != Call::Rollback {
             return Err(protocol("the branch is not prepared"));
         }
-        branch.stage = Stage::Completing;
-        let doom = branch.doom.clone().filter(|_| votes);
+        branch.state = BranchState::Completing;
+        let rollback_only = branch.rollback_only.clone().filter(|_| votes);
         drop(branches);
 
         let (call, flags) =
-            if doom.is_some() { (Call::Rollback, Flags::NONE) } else { (call, flags) };
+            if rollback_only.is_some() { (Call::Rollback, Flags::NONE) } else { (call, flags) };
         let answer = self.call(call, xid, flags);
         let code = answer.as_ref().err().map(XaError::code);
         let mut branches = self.branches();
         match (code, branches.get(xid)) {
             // It may be there still, so it stays this connection's to roll back.
             (Some(XaCode::RM_ERR), Some(branch)) if call != Call::Commit => {
-                branch.stage = Stage::Ended;
-                branch.doom.get_or_insert(XaError::new(XaCode::RB_OTHER, "an earlier call failed"));
+                branch.state = BranchState::Ended;
+                branch
+                    .rollback_only
+                    .get_or_insert(XaError::new(XaCode::RB_OTHER, "an earlier call failed"));
             }
             (Some(XaCode::PROTO | XaCode::INVAL | XaCode::RETRY), Some(branch)) => {
-                branch.stage = Stage::Ended;
+                branch.state = BranchState::Ended;
             }
             _ => branches.remove(xid),
         }
-        match doom {
+        match rollback_only {
             Some(cause) if code.is_none_or(|code| code.is_rollback() || code == XaCode::NOTA) => {
                 Err(cause)
             }
@@ -100,7 +109,7 @@ impl SwitchSource {
 
     /// Frees the locks of an interrupted branch. The manager follows with `end` and `rollback`,
     /// which make up for whatever fails here.
-    pub(crate) fn undo(&self, xid: &Xid) {
+    pub(crate) fn roll_back_interrupted(&self, xid: &Xid) {
         let thread = thread::current().id();
         let _ = self.end(xid, Flags::FAIL);
         let mut branches = self.branches();
@@ -113,19 +122,22 @@ impl SwitchSource {
 
     /// Rolls back the unprepared branches of the current thread, which is about to close. Errors
     /// reach nobody: a resource manager undoes unprepared work itself once its thread has gone.
-    pub(crate) fn abandon(&self) {
+    pub(crate) fn roll_back_owned(&self) {
         let thread = thread::current().id();
         let mut branches = self.branches();
         let mut owned: Vec<_> =
-            branches.owned_by(thread).map(|(xid, branch)| (branch.stage, xid.clone())).collect();
-        // One that another connection has begun to complete is that one's. The doom keeps the rest
+            branches.owned_by(thread).map(|(xid, branch)| (branch.state, xid.clone())).collect();
+        // One that another connection has begun to complete is that one's. The mark keeps the rest
         // from being prepared from now on.
-        owned.retain(|(stage, _)| *stage != Stage::Completing);
+        owned.retain(|(state, _)| *state != BranchState::Completing);
         for (_, xid) in &owned {
-            branches.doom(xid, XaError::new(XaCode::RB_COMM_FAIL, "its connection was closed"));
+            branches.set_rollback_only(
+                xid,
+                XaError::new(XaCode::RB_COMM_FAIL, "its connection was closed"),
+            );
         }
         drop(branches);
-        owned.sort_by_key(|(stage, _)| *stage != Stage::Active);
+        owned.sort_by_key(|(state, _)| *state != BranchState::Active);
         for (_, xid) in &owned {
             let _ = self.end(xid, Flags::FAIL);
         }

@@ -5,7 +5,7 @@ use std::thread::ThreadId;
 use jta_xa::{Gate, XaResult};
 
 use crate::SwitchSource;
-use crate::branches::{Activity, Branches, protocol};
+use crate::branches::{Branches, ThreadState, protocol};
 use crate::thread::ControlThread;
 
 type Cancel = Box<dyn FnOnce() + Send>;
@@ -81,8 +81,8 @@ impl SwitchClient {
         self.gate.check()?;
         let (source, own, branch) = (self.source.clone(), self.thread.id, self.branch);
         let count =
-            |change: fn(&mut Activity)| self.source.branches().threads.get_mut(&own).map(change);
-        count(|activity| activity.closures += 1);
+            |change: fn(&mut ThreadState)| self.source.branches().threads.get_mut(&own).map(change);
+        count(|thread_state| thread_state.closures += 1);
         let answer = self.thread.run(move || {
             let mut branches = source.branches();
             check(&branches, own, branch)?;
@@ -94,21 +94,23 @@ impl SwitchClient {
             let mut branches = source.branches();
             swap_cancel(&mut branches, own, &mut cancel);
             if result.is_err() {
-                branches.retire(own, &"a closure panicked");
-            } else if let Some(doom) = branches.active_on(own).and_then(|(_, at)| at.doom.clone()) {
-                return Err(doom);
+                branches.set_broken(own, &"a closure panicked");
+            } else if let Some(rollback_only) =
+                branches.active_on(own).and_then(|(_, at)| at.rollback_only.clone())
+            {
+                return Err(rollback_only);
             }
             Ok(result)
         });
-        count(|activity| activity.closures -= 1);
+        count(|thread_state| thread_state.closures -= 1);
         Ok(answer?.unwrap_or_else(|panic| resume_unwind(panic)))
     }
 }
 
 /// Swaps instead of dropping, since the application's closure must not be dropped under the lock.
 fn swap_cancel(branches: &mut Branches, thread: ThreadId, cancel: &mut Option<Cancel>) {
-    if let Some(activity) = branches.threads.get_mut(&thread) {
-        std::mem::swap(&mut activity.cancel, cancel);
+    if let Some(thread_state) = branches.threads.get_mut(&thread) {
+        std::mem::swap(&mut thread_state.cancel, cancel);
     }
 }
 
@@ -116,7 +118,7 @@ fn check(branches: &Branches, thread: ThreadId, own_branch: Option<u64>) -> XaRe
     branches.check_usable(thread)?;
     match (own_branch, branches.active_on(thread)) {
         (Some(own), Some((_, active))) if active.serial == own => {
-            active.doom.clone().map_or(Ok(()), Err)
+            active.rollback_only.clone().map_or(Ok(()), Err)
         }
         // Berkeley DB, for one, would make the work part of the suspended branch.
         (None, None) if branches.has_association(thread) => {

@@ -7,7 +7,7 @@ use jta_xa::{
     Flags, Gate, ResourceInfo, Vote, XaCode, XaConnection, XaError, XaResource, XaResult, Xid,
 };
 
-use crate::branches::{Activity, Stage};
+use crate::branches::{BranchState, ThreadState};
 use crate::source::lock;
 use crate::switch::Call;
 use crate::thread::ControlThread;
@@ -25,16 +25,22 @@ pub struct SwitchConnection {
     thread: ControlThread,
     handle: Option<JoinHandle<()>>,
     /// For completion and recovery while the connection's own thread is not free.
-    spare: Mutex<Option<(ControlThread, JoinHandle<()>)>>,
+    completion_thread: Mutex<Option<(ControlThread, JoinHandle<()>)>>,
     scanning: AtomicBool,
 }
 
 impl SwitchConnection {
     pub(crate) fn open(source: &SwitchSource) -> XaResult<Self> {
         let (thread, handle) = ControlThread::open(source)?;
-        source.branches().threads.insert(thread.id, Activity::default());
-        let (spare, scanning) = Default::default();
-        Ok(Self { source: source.clone(), thread, handle: Some(handle), spare, scanning })
+        source.branches().threads.insert(thread.id, ThreadState::default());
+        let (completion_thread, scanning) = Default::default();
+        Ok(Self {
+            source: source.clone(),
+            thread,
+            handle: Some(handle),
+            completion_thread,
+            scanning,
+        })
     }
 
     fn on<T: Send + 'static>(
@@ -47,7 +53,7 @@ impl SwitchConnection {
             job(&source).inspect_err(|error| {
                 // After these the resource manager is, or may be, no longer open on the thread.
                 if error.code() == XaCode::RM_FAIL || error.code().name().is_none() {
-                    source.branches().retire(own, error);
+                    source.branches().set_broken(own, error);
                 }
             })
         })
@@ -70,18 +76,18 @@ impl SwitchConnection {
                 return Ok(answer);
             }
         }
-        self.on(&self.spare()?, job)
+        self.on(&self.completion_thread()?, job)
     }
 
-    fn spare(&self) -> XaResult<ControlThread> {
-        let mut spare = lock(&self.spare);
-        if let Some((thread, _)) = &*spare {
+    fn completion_thread(&self) -> XaResult<ControlThread> {
+        let mut completion_thread = lock(&self.completion_thread);
+        if let Some((thread, _)) = &*completion_thread {
             return Ok(thread.clone());
         }
         // Its `XAER_RMERR` would be taken for the answer to the call that was never made.
         let opened = ControlThread::open(&self.source);
         let opened = opened.map_err(|error| XaError::new(XaCode::RM_FAIL, error))?;
-        Ok(spare.insert(opened).0.clone())
+        Ok(completion_thread.insert(opened).0.clone())
     }
 
     fn complete(&self, call: Call, xid: &Xid, flags: Flags) -> XaResult<()> {
@@ -156,18 +162,21 @@ impl XaResource for SwitchConnection {
     fn interrupt(&self, xid: &Xid) -> XaResult<()> {
         let own = self.thread.id;
         let mut branches = self.source.branches();
-        if branches.get(xid).is_none_or(|at| at.owner != own || at.stage == Stage::Completing) {
+        if branches.get(xid).is_none_or(|at| at.owner != own || at.state == BranchState::Completing)
+        {
             return Ok(());
         }
-        branches.doom(xid, XaError::new(XaCode::RB_TIMEOUT, "the branch was interrupted"));
+        branches
+            .set_rollback_only(xid, XaError::new(XaCode::RB_TIMEOUT, "the branch was interrupted"));
         if branches.active_on(own).is_some_and(|(active, _)| active != xid) {
             return Ok(());
         }
-        branches.retire(own, &"it was interrupted");
-        let cancel = branches.threads.get_mut(&own).and_then(|activity| activity.cancel.take());
+        branches.set_broken(own, &"it was interrupted");
+        let cancel =
+            branches.threads.get_mut(&own).and_then(|thread_state| thread_state.cancel.take());
         drop(branches);
         let (source, xid) = (self.source.clone(), xid.clone());
-        self.thread.post(move || source.undo(&xid));
+        self.thread.post(move || source.roll_back_interrupted(&xid));
         cancel.into_iter().for_each(|cancel| cancel());
         Ok(())
     }
@@ -199,17 +208,17 @@ impl XaConnection for SwitchConnection {
 
 impl Drop for SwitchConnection {
     fn drop(&mut self) {
-        if let Some((spare, handle)) = lock(&self.spare).take() {
-            spare.close();
+        if let Some((completion_thread, handle)) = lock(&self.completion_thread).take() {
+            completion_thread.close();
             let _ = handle.join();
         }
         let mut branches = self.source.branches();
         // No closure may slip in between the rollbacks and the close.
-        branches.retire(self.thread.id, &"it is closed");
+        branches.set_broken(self.thread.id, &"it is closed");
         let idle = branches.threads.get(&self.thread.id).is_some_and(|own| own.closures == 0);
         drop(branches);
         let source = self.source.clone();
-        self.thread.post(move || source.abandon());
+        self.thread.post(move || source.roll_back_owned());
         self.thread.close();
         if let Some(handle) = self.handle.take().filter(|_| idle && !self.thread.is_current()) {
             let _ = handle.join();

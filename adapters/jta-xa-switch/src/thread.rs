@@ -9,7 +9,7 @@ use crate::SwitchSource;
 /// Client libraries are written for the stack that C gives a thread, which is four times Rust's.
 const STACK_SIZE: usize = 8 << 20;
 
-enum Order {
+enum Command {
     Run(Box<dyn FnOnce() + Send>),
     Close,
 }
@@ -17,13 +17,13 @@ enum Order {
 /// A thread of control: it calls `xa_open`, runs jobs in order, and calls `xa_close`.
 #[derive(Clone)]
 pub(crate) struct ControlThread {
-    orders: Sender<Order>,
+    commands: Sender<Command>,
     pub(crate) id: ThreadId,
 }
 
 impl ControlThread {
     pub(crate) fn open(source: &SwitchSource) -> XaResult<(Self, JoinHandle<()>)> {
-        let (orders, inbox) = mpsc::channel();
+        let (commands, inbox) = mpsc::channel();
         let (report, opened) = mpsc::channel();
         let source = source.clone();
         let serve = move || {
@@ -31,7 +31,7 @@ impl ControlThread {
             let is_open = result.is_ok();
             let _ = report.send(result);
             if is_open {
-                while let Ok(Order::Run(job)) = inbox.recv() {
+                while let Ok(Command::Run(job)) = inbox.recv() {
                     // What a job owns may panic as it is dropped; the branches must still be ended.
                     let _ = catch_unwind(AssertUnwindSafe(job));
                 }
@@ -43,7 +43,7 @@ impl ControlThread {
             XaError::new(XaCode::RM_ERR, format!("cannot start a thread of control: {error}"))
         })?;
         opened.recv().map_err(|_| closed())??;
-        Ok((Self { orders, id: handle.thread().id() }, handle))
+        Ok((Self { commands, id: handle.thread().id() }, handle))
     }
 
     /// Runs `job` on the thread, and waits for its answer.
@@ -61,12 +61,12 @@ impl ControlThread {
     }
 
     pub(crate) fn post(&self, job: impl FnOnce() + Send + 'static) {
-        let _ = self.orders.send(Order::Run(Box::new(job)));
+        let _ = self.commands.send(Command::Run(Box::new(job)));
     }
 
     /// Ends the thread after the jobs that it has been given so far.
     pub(crate) fn close(&self) {
-        let _ = self.orders.send(Order::Close);
+        let _ = self.commands.send(Command::Close);
     }
 
     pub(crate) fn is_current(&self) -> bool {

@@ -89,7 +89,7 @@ impl Folder {
 pub struct Lock(Folder);
 
 impl Lock {
-    pub fn sign(&self) {}
+    pub fn record_holder(&self) {}
 }
 
 impl Drop for Lock {

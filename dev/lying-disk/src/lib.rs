@@ -4,16 +4,16 @@
 //! operating system, and implements the real [`Log`]. One seed decides every id and every fault.
 
 pub mod disk;
+#[path = "../../../jta-log/src/file/mod.rs"]
+mod file;
 mod inode;
-#[path = "../../../jta-log/src/journal/mod.rs"]
-mod journal;
-#[path = "../../../jta-log/src/ledger.rs"]
-mod ledger;
 mod machine;
+#[path = "../../../jta-log/src/state.rs"]
+mod state;
 #[path = "../../../jta-log/src/sync.rs"]
 mod sync;
 
-pub use journal::FileLog;
+pub use file::FileLog;
 use jta_log::{
     Contents, Incarnation, Log, LogError, LogErrorKind, LogId, MarkerSite, Record, Serial,
     WriteError,

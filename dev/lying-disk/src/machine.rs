@@ -7,8 +7,8 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use crate::disk::Folder;
+use crate::file::{self, Check, IfAbsent};
 use crate::inode::{Inode, Luck};
-use crate::journal::{self, IfAbsent, Scrutiny};
 use crate::sync::{Mutex, MutexGuard, lock};
 use crate::{Contents, FileLog, LogError};
 
@@ -94,7 +94,7 @@ impl Disk {
     /// # Errors
     /// As for [`jta_log::FileLog::open`].
     pub fn open(&self) -> Result<FileLog, LogError> {
-        journal::open(&self.folder(), IfAbsent::Create)
+        file::open(&self.folder(), IfAbsent::Create)
     }
 
     /// Opens the log if there is one.
@@ -102,7 +102,7 @@ impl Disk {
     /// # Errors
     /// As for [`jta_log::FileLog::open_existing`].
     pub fn open_existing(&self) -> Result<FileLog, LogError> {
-        journal::open(&self.folder(), IfAbsent::Fail)
+        file::open(&self.folder(), IfAbsent::Fail)
     }
 
     /// Reads the log through the page cache.
@@ -110,7 +110,7 @@ impl Disk {
     /// # Errors
     /// As for [`jta_log::FileLog::inspect`].
     pub fn inspect(&self) -> Result<Contents, LogError> {
-        journal::look(&self.folder(), Scrutiny::Readable)
+        file::inspect(&self.folder(), Check::Readable)
     }
 
     /// Checks both copies of each block.
@@ -118,10 +118,10 @@ impl Disk {
     /// # Errors
     /// As for [`jta_log::FileLog::verify`].
     pub fn verify(&self) -> Result<Contents, LogError> {
-        journal::look(&self.folder(), Scrutiny::Flawless)
+        file::inspect(&self.folder(), Check::BothCopies)
     }
 
-    /// The folder as the living process sees it, for a journal that is compiled elsewhere.
+    /// The folder as the living process sees it, for a file log that is compiled elsewhere.
     pub fn folder(&self) -> Folder {
         Folder::new(self.clone())
     }

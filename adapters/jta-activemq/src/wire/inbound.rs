@@ -56,7 +56,7 @@ impl Frames {
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Inbound {
     /// The first frame of a connection.
-    Terms(Terms),
+    WireFormat(WireFormat),
     Reply {
         command: i32,
         reply: Result<Reply, Exception>,
@@ -78,7 +78,7 @@ pub(crate) enum Inbound {
 
 /// What a broker offers. The lower of each side's numbers holds, and zero means no limit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Terms {
+pub(crate) struct WireFormat {
     pub(crate) version: i32,
     pub(crate) max_silence_millis: u64,
     pub(crate) max_frame_size: u64,
@@ -121,7 +121,7 @@ impl Inbound {
         let reader = &mut Reader(frame);
         let tag = reader.byte()?;
         if tag == tag::WIRE_FORMAT {
-            return terms(reader).map(Self::Terms);
+            return wire_format(reader).map(Self::WireFormat);
         }
         reader.int()?; // The broker's own command number.
         let wants_reply = reader.flag()?;
@@ -146,7 +146,7 @@ impl Inbound {
     }
 }
 
-fn terms(reader: &mut Reader<'_>) -> Decoded<Terms> {
+fn wire_format(reader: &mut Reader<'_>) -> Decoded<WireFormat> {
     if reader.array()? != *MAGIC {
         return Err(Malformed("the greeting is not OpenWire's"));
     }
@@ -156,7 +156,7 @@ fn terms(reader: &mut Reader<'_>) -> Decoded<Terms> {
         Some(Value::Long(number)) => u64::try_from(*number).unwrap_or(0),
         _ => 0,
     };
-    Ok(Terms {
+    Ok(WireFormat {
         version,
         max_silence_millis: number("MaxInactivityDuration"),
         max_frame_size: number("MaxFrameSize"),

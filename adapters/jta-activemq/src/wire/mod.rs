@@ -11,10 +11,10 @@ mod primitive;
 mod tests;
 mod value;
 
-pub(crate) use inbound::{Exception, FrameError, Frames, Inbound, Reply, Terms};
+pub(crate) use inbound::{Exception, FrameError, Frames, Inbound, Reply, WireFormat};
 pub use message::{Body, Message};
 pub(crate) use message::{Delivery, MessageId};
-pub(crate) use outbound::{Command, Verb};
+pub(crate) use outbound::{Command, TransactionOp};
 pub use value::Value;
 
 /// The one version that is spoken. Brokers have offered it since 5.12.

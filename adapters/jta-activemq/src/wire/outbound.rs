@@ -10,7 +10,7 @@ const PRODUCER: i64 = 1;
 /// What to do with a branch. The protocol's "forget" is left out on purpose: the broker takes it
 /// for a rollback.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Verb {
+pub(crate) enum TransactionOp {
     Begin = 0,
     Prepare = 1,
     CommitOnePhase = 2,
@@ -22,7 +22,7 @@ pub(crate) enum Verb {
 /// One frame for a broker. It has no `Debug` form, since one variant holds a password.
 #[derive(Clone, Copy)]
 pub(crate) enum Command<'a> {
-    Terms {
+    WireFormat {
         max_silence_millis: i64,
     },
     KeepAlive,
@@ -55,7 +55,7 @@ pub(crate) enum Command<'a> {
         branch: Option<&'a BranchId>,
     },
     /// Has the broker move a message to its dead-letter queue.
-    Reject {
+    PoisonAck {
         consumer: i64,
         queue: &'a str,
         id: &'a MessageId,
@@ -69,7 +69,7 @@ pub(crate) enum Command<'a> {
         branch: Option<&'a BranchId>,
     },
     Transaction {
-        verb: Verb,
+        operation: TransactionOp,
         branch: Option<&'a BranchId>,
     },
 }
@@ -97,16 +97,17 @@ struct Frame<'a> {
 impl Frame<'_> {
     fn write(&mut self, command: Command<'_>) -> Decoded<()> {
         match command {
-            Command::Terms { max_silence_millis } => {
+            Command::WireFormat { max_silence_millis } => {
                 // Each option of the encoding is off unless both sides ask for it.
-                let terms = [
+                let wire_format = [
                     ("TcpNoDelayEnabled", Value::Bool(true)),
                     ("MaxInactivityDuration", Value::Long(max_silence_millis)),
                     ("MaxInactivityDurationInitalDelay", Value::Long(max_silence_millis)),
                 ];
-                let terms = value::encode(&terms.map(|(name, v)| (name.to_owned(), v)).into())?;
+                let wire_format =
+                    value::encode(&wire_format.map(|(name, v)| (name.to_owned(), v)).into())?;
                 self.writer.byte(tag::WIRE_FORMAT).raw(MAGIC).int(VERSION);
-                self.writer.flag(true).sized(&terms)?;
+                self.writer.flag(true).sized(&wire_format)?;
             }
             Command::KeepAlive => {
                 self.open(tag::KEEP_ALIVE);
@@ -145,7 +146,7 @@ impl Frame<'_> {
                 self.open(tag::ACK).queue(queue)?.branch(branch)?.consumer(consumer)?;
                 self.range(STANDARD, id)?.unset(1);
             }
-            Command::Reject { consumer, queue, id, cause } => {
+            Command::PoisonAck { consumer, queue, id, cause } => {
                 const POISON: u8 = 1;
                 self.open(tag::ACK).queue(queue)?.branch(None)?.consumer(consumer)?;
                 let writer = self.range(POISON, id)?.flag(true);
@@ -163,9 +164,9 @@ impl Frame<'_> {
                 id.write(self.writer.unset(1))?; // No original destination.
                 message.write(&mut self.writer, timestamp)?;
             }
-            Command::Transaction { verb, branch } => {
+            Command::Transaction { operation, branch } => {
                 self.open(tag::TRANSACTION).id(tag::CONNECTION_ID)?;
-                self.branch(branch)?.writer.byte(verb as u8);
+                self.branch(branch)?.writer.byte(operation as u8);
             }
         }
         Ok(())

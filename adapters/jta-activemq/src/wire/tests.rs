@@ -129,7 +129,7 @@ fn a_recorded_session_is_understood() {
     let frames = read_all(&[RECORDED], LIMIT).unwrap();
     assert!(matches!(
         frames[0],
-        Inbound::Terms(Terms { version: 12, max_silence_millis: 30_000, .. })
+        Inbound::WireFormat(WireFormat { version: 12, max_silence_millis: 30_000, .. })
     ));
     let (mut codes, mut bodies, mut listed) = (Vec::new(), Vec::new(), 0);
     for frame in frames {

@@ -1,4 +1,4 @@
-//! Typed values by name: the properties of a message, and the terms of a connection.
+//! Typed values by name: the properties of a message, and the wire format of a connection.
 
 use std::collections::BTreeMap;
 
@@ -76,7 +76,7 @@ pub(super) fn encode(values: &Values) -> Decoded<Vec<u8>> {
 struct Tally(usize);
 
 impl Tally {
-    fn admit(&mut self, depth: usize) -> Decoded<()> {
+    fn check_client(&mut self, depth: usize) -> Decoded<()> {
         self.0 += 1;
         if self.0 > MAX_VALUES {
             return Err(Malformed("the properties hold more than 65,536 values"));
@@ -94,7 +94,7 @@ impl Tally {
     }
 
     fn read(&mut self, reader: &mut Reader<'_>, depth: usize) -> Decoded<Value> {
-        self.admit(depth)?;
+        self.check_client(depth)?;
         Ok(match reader.byte()? {
             0 => Value::Null,
             1 => Value::Bool(reader.flag()?),
@@ -124,7 +124,7 @@ impl Tally {
     }
 
     fn write(&mut self, writer: &mut Writer, value: &Value, depth: usize) -> Decoded<()> {
-        self.admit(depth)?;
+        self.check_client(depth)?;
         match value {
             Value::Null => writer.byte(0),
             Value::Bool(flag) => writer.byte(1).flag(*flag),

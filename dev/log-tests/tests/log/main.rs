@@ -11,12 +11,12 @@ mod schedules;
 mod stored;
 mod takeover;
 
-// The journal once more, for `schedules`: on the simulated disk, and under shuttle's scheduler.
+// The file log once more, for `schedules`: on the simulated disk, and under shuttle's scheduler.
 #[expect(dead_code, unused_imports, unreachable_pub, reason = "only its writing is used")]
-#[path = "../../../../jta-log/src/journal/mod.rs"]
-mod journal;
-#[path = "../../../../jta-log/src/ledger.rs"]
-mod ledger;
+#[path = "../../../../jta-log/src/file/mod.rs"]
+mod file;
+#[path = "../../../../jta-log/src/state.rs"]
+mod state;
 
 use jta_log::{
     Contents, Incarnation, Log, LogError, LogErrorKind, LogId, MarkerSite, Record, Serial,

@@ -11,7 +11,7 @@ use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::thread::{self, JoinHandle};
 use shuttle::{Config, Runner};
 
-use crate::journal::{self, FileLog, IfAbsent};
+use crate::file::{self, FileLog, IfAbsent};
 
 /// The twin of the `sync` module of `jta-log`.
 pub(crate) mod sync {
@@ -27,7 +27,7 @@ pub(crate) mod sync {
 fn explore(scenario: fn(Disk, Arc<FileLog>)) {
     let run = move || {
         let disk = Disk::new(thread_rng().r#gen()).with_segment_slots(2);
-        let log = journal::open(&disk.folder(), IfAbsent::Create).unwrap();
+        let log = file::open(&disk.folder(), IfAbsent::Create).unwrap();
         scenario(disk, Arc::new(log));
     };
     let config = || {

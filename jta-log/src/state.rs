@@ -1,4 +1,4 @@
-//! What a log with one opening at a time holds, in memory, and the rules for changing it.
+//! What a log with one instance at a time holds, in memory, and the rules for changing it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,12 +10,12 @@ const KEPT_INCARNATIONS: usize = 4096;
 
 /// A record as it is stored.
 #[derive(Debug)]
-pub(crate) struct Stored {
+pub(crate) struct EncodedRecord {
     pub(crate) serial: Serial,
     pub(crate) bytes: Vec<u8>,
 }
 
-impl Stored {
+impl EncodedRecord {
     pub(crate) fn encode(records: &[Record]) -> Result<Vec<Self>, LogError> {
         let encode = |record: &Record| {
             record.check_limits()?;
@@ -27,13 +27,13 @@ impl Stored {
 
 /// The incarnations that a write may touch.
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum Reach {
+pub(crate) enum WriteScope {
     Current,
     Claimed,
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct Ledger {
+pub(crate) struct LogState {
     id: LogId,
     /// Oldest first, so the last is the current one.
     incarnations: Vec<Incarnation>,
@@ -43,7 +43,7 @@ pub(crate) struct Ledger {
     bytes: usize,
 }
 
-impl Ledger {
+impl LogState {
     pub(crate) fn new(id: LogId) -> Self {
         Self {
             id,
@@ -79,7 +79,7 @@ impl Ledger {
         self.incarnations.push(incarnation);
     }
 
-    /// Starts an opening, and forgets the incarnations that are both old and without a record.
+    /// Starts an incarnation, and forgets those that are both old and without a record.
     pub(crate) fn begin(&mut self, incarnation: Incarnation) {
         self.add_incarnation(incarnation);
         let old = self.incarnations.len().saturating_sub(KEPT_INCARNATIONS);
@@ -93,13 +93,17 @@ impl Ledger {
     }
 
     /// Whether all of `records` may be stored.
-    pub(crate) fn admit(&self, records: &[Stored], reach: Reach) -> Result<(), LogError> {
-        for Stored { serial, .. } in records {
+    pub(crate) fn check_records(
+        &self,
+        records: &[EncodedRecord],
+        scope: WriteScope,
+    ) -> Result<(), LogError> {
+        for EncodedRecord { serial, .. } in records {
             if serial.log != self.id {
                 let message = format!("transaction {serial} is not of log {}", self.id);
                 return Err(LogError::new(LogErrorKind::Fenced, message));
             }
-            self.check_reach(serial.incarnation, reach)?;
+            self.check_scope(serial.incarnation, scope)?;
         }
         let size = records.iter().map(|record| record.bytes.len()).sum();
         self.check_room(records.len(), size).or_else(|_| {
@@ -114,7 +118,7 @@ impl Ledger {
         })
     }
 
-    pub(crate) fn insert(&mut self, record: Stored) {
+    pub(crate) fn insert(&mut self, record: EncodedRecord) {
         self.bytes += record.bytes.len();
         let earlier = self.records.insert(key(record.serial), record.bytes);
         self.bytes -= earlier.map_or(0, |bytes| bytes.len());
@@ -128,9 +132,9 @@ impl Ledger {
     }
 
     /// Whether `site` may be stored.
-    pub(crate) fn admit_site(&self, site: &MarkerSite) -> Result<(), LogError> {
+    pub(crate) fn check_site(&self, site: &MarkerSite) -> Result<(), LogError> {
         site.check_limits()?;
-        self.check_reach(site.incarnation, Reach::Current)?;
+        self.check_scope(site.incarnation, WriteScope::Current)?;
         if self.sites.contains(site) { Ok(()) } else { self.check_room(0, site_size(site)) }
     }
 
@@ -149,12 +153,12 @@ impl Ledger {
         Ok(contents)
     }
 
-    fn check_reach(&self, incarnation: Incarnation, reach: Reach) -> Result<(), LogError> {
-        let problem = match reach {
+    fn check_scope(&self, incarnation: Incarnation, scope: WriteScope) -> Result<(), LogError> {
+        let problem = match scope {
             _ if self.incarnations.last() == Some(&incarnation) => return Ok(()),
-            Reach::Claimed if self.incarnations.contains(&incarnation) => return Ok(()),
-            Reach::Claimed => "is unknown to",
-            Reach::Current => "is not the current one of",
+            WriteScope::Claimed if self.incarnations.contains(&incarnation) => return Ok(()),
+            WriteScope::Claimed => "is unknown to",
+            WriteScope::Current => "is not the current one of",
         };
         let message = format!("incarnation {incarnation} {problem} log {}", self.id);
         Err(LogError::new(LogErrorKind::Fenced, message))

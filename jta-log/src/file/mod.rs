@@ -2,20 +2,20 @@
 
 mod block;
 mod entry;
-mod group;
-mod opening;
+mod group_commit;
+mod open;
 mod replay;
+mod scan;
 mod segment;
-mod survey;
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::{fmt, mem, slice};
 
-use self::group::{Group, State};
-pub(crate) use self::opening::{IfAbsent, Scrutiny, look, open};
+use self::group_commit::{GroupCommit, State};
+pub(crate) use self::open::{Check, IfAbsent, inspect, open};
 use crate::disk::Lock;
-use crate::ledger::{Reach, Stored};
+use crate::state::{EncodedRecord, WriteScope};
 use crate::sync::{Mutex, lock};
 use crate::{
     Contents, Incarnation, Log, LogError, LogErrorKind, LogId, MarkerSite, Record, Serial,
@@ -47,28 +47,28 @@ use crate::{
 ///
 /// It holds at most 1,000,000 unfinished transactions, and 256 MiB of their records. Past either,
 /// a write that would add to them is refused with [`Limit`](LogErrorKind::Limit). It remembers its
-/// last 4,096 openings, and any earlier one that still has a record.
+/// last 4,096 incarnations, and any earlier one that still has a record.
 pub struct FileLog {
     id: LogId,
     incarnation: Incarnation,
-    group: Group,
+    group: GroupCommit,
     lock: Mutex<Option<Lock>>,
 }
 
 impl FileLog {
-    /// How often this opening has flushed, not counting what it took to open. The writes divided by
-    /// this tell how well they share flushes.
+    /// How often this instance has flushed, not counting what it took to open. The writes divided
+    /// by this tell how well they share flushes.
     pub fn flushes(&self) -> u64 {
         self.group.flushes()
     }
 
-    fn store(&self, records: &[Record], reach: Reach) -> Result<(), WriteError> {
-        let records = Stored::encode(records).map_err(WriteError::NotWritten)?;
+    fn store(&self, records: &[Record], scope: WriteScope) -> Result<(), WriteError> {
+        let records = EncodedRecord::encode(records).map_err(WriteError::NotWritten)?;
         self.write(|state| {
-            state.ledger.admit(&records, reach)?;
+            state.log_state.check_records(&records, scope)?;
             for record in records {
                 entry::put_record(&mut state.entries, &record.bytes);
-                state.ledger.insert(record);
+                state.log_state.insert(record);
             }
             Ok(())
         })
@@ -83,7 +83,7 @@ impl FileLog {
         change(&mut state).map_err(WriteError::NotWritten)?;
         let batch = state.last_batch();
         state.last_forced = batch;
-        self.group.settle(state, batch)
+        self.group.wait_durable(state, batch)
     }
 }
 
@@ -97,17 +97,17 @@ impl Log for FileLog {
     }
 
     fn force(&self, records: &[Record]) -> Result<(), WriteError> {
-        self.store(records, Reach::Current)
+        self.store(records, WriteScope::Current)
     }
 
     fn amend(&self, record: &Record) -> Result<(), WriteError> {
-        self.store(slice::from_ref(record), Reach::Claimed)
+        self.store(slice::from_ref(record), WriteScope::Claimed)
     }
 
     fn add_marker_site(&self, site: &MarkerSite) -> Result<(), WriteError> {
         self.write(|state| {
-            state.ledger.admit_site(site)?;
-            if state.ledger.insert_site(site) {
+            state.log_state.check_site(site)?;
+            if state.log_state.insert_site(site) {
                 entry::put_site(&mut state.entries, site);
             }
             Ok(())
@@ -116,7 +116,7 @@ impl Log for FileLog {
 
     fn retire(&self, serial: Serial) {
         if let Ok(mut state) = self.group.usable()
-            && state.ledger.remove(serial)
+            && state.log_state.remove(serial)
         {
             entry::put_retirement(&mut state.entries, serial);
         }
@@ -129,10 +129,10 @@ impl Log for FileLog {
     fn claim(&self) -> Result<Contents, LogError> {
         let state = self.group.usable()?;
         // Copying is much quicker than decoding, and writers wait for the lock meanwhile.
-        let ledger = state.ledger.clone();
+        let log_state = state.log_state.clone();
         let batch = state.last_forced;
-        self.group.settle(state, batch).map_err(|error| error.error().clone())?;
-        ledger.contents()
+        self.group.wait_durable(state, batch).map_err(|error| error.error().clone())?;
+        log_state.contents()
     }
 
     fn close(&self) -> Result<(), LogError> {
@@ -140,7 +140,7 @@ impl Log for FileLog {
         let was_closed = mem::replace(&mut state.closed, true);
         let batch = state.last_batch();
         // Whichever way this ends, no batch is in flight afterwards and none will start.
-        let result = self.group.settle(state, batch);
+        let result = self.group.wait_durable(state, batch);
         lock(&self.lock).take();
         if was_closed { Ok(()) } else { result.map_err(|error| error.error().clone()) }
     }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use crate::disk::Folder;
-use crate::journal::{self, IfAbsent, Scrutiny};
+use crate::file::{self, Check, IfAbsent};
 use crate::{Contents, FileLog, LogError, LogErrorKind};
 
 impl FileLog {
@@ -17,7 +17,7 @@ impl FileLog {
     /// - `InvalidSetting` if the path is empty.
     /// - `Io` if the file system fails.
     pub fn open(folder: impl AsRef<Path>) -> Result<Self, LogError> {
-        journal::open(&named(folder.as_ref())?, IfAbsent::Create)
+        file::open(&named(folder.as_ref())?, IfAbsent::Create)
     }
 
     /// Like [`open`](Self::open), but creates nothing: for tools, where a mistyped path must not
@@ -26,7 +26,7 @@ impl FileLog {
     /// # Errors
     /// `NotFound` if there is no log, and otherwise as for [`open`](Self::open).
     pub fn open_existing(folder: impl AsRef<Path>) -> Result<Self, LogError> {
-        journal::open(&named(folder.as_ref())?, IfAbsent::Fail)
+        file::open(&named(folder.as_ref())?, IfAbsent::Fail)
     }
 
     /// Reads the log without opening it. This changes nothing, and works while another process has
@@ -38,7 +38,7 @@ impl FileLog {
     /// # Errors
     /// As for [`open_existing`](Self::open_existing), but never `Locked`.
     pub fn inspect(folder: impl AsRef<Path>) -> Result<Contents, LogError> {
-        journal::look(&named(folder.as_ref())?, Scrutiny::Readable)
+        file::inspect(&named(folder.as_ref())?, Check::Readable)
     }
 
     /// Like [`inspect`](Self::inspect), but also reports damage that the log can make up for: an
@@ -48,7 +48,7 @@ impl FileLog {
     /// As for [`inspect`](Self::inspect), and `Damaged` if one copy of a block is bad, unless a
     /// power cut during the last write explains that.
     pub fn verify(folder: impl AsRef<Path>) -> Result<Contents, LogError> {
-        journal::look(&named(folder.as_ref())?, Scrutiny::Flawless)
+        file::inspect(&named(folder.as_ref())?, Check::BothCopies)
     }
 }
 

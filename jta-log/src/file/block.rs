@@ -15,7 +15,7 @@ const CHECKED: usize = 12;
 
 /// Which use of which log's segment a block belongs to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Stamp {
+pub(super) struct SegmentId {
     pub(super) log: LogId,
     pub(super) generation: u64,
     /// The slots of the segment. The last one is kept for the seal.
@@ -24,7 +24,7 @@ pub(super) struct Stamp {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Header {
-    pub(super) stamp: Stamp,
+    pub(super) segment: SegmentId,
     pub(super) slot: u32,
     /// The first slot of the block's batch, which is also that batch's number.
     pub(super) batch: u32,
@@ -33,9 +33,9 @@ pub(super) struct Header {
 }
 
 impl Header {
-    pub(super) fn seal(stamp: Stamp) -> Self {
-        let slot = stamp.slots - 1;
-        Self { stamp, slot, batch: slot, span: 0 }
+    pub(super) fn seal(segment: SegmentId) -> Self {
+        let slot = segment.slots - 1;
+        Self { segment, slot, batch: slot, span: 0 }
     }
 
     pub(super) fn is_seal(&self) -> bool {
@@ -49,9 +49,9 @@ impl Header {
         out.extend_from_slice(&[0; 4]);
         out.extend_from_slice(&((HEADER_SIZE + payload.len()) as u16).to_be_bytes());
         out.extend_from_slice(&VERSION.to_be_bytes());
-        out.extend_from_slice(self.stamp.log.as_bytes());
-        out.extend_from_slice(&self.stamp.generation.to_be_bytes());
-        for number in [self.stamp.slots, self.slot, self.batch, self.span] {
+        out.extend_from_slice(self.segment.log.as_bytes());
+        out.extend_from_slice(&self.segment.generation.to_be_bytes());
+        for number in [self.segment.slots, self.slot, self.batch, self.span] {
             out.extend_from_slice(&number.to_be_bytes());
         }
         out.extend_from_slice(payload);
@@ -103,9 +103,9 @@ impl<'a> Block<'a> {
         let log = LogId::from_bytes(take(&mut bytes)?);
         let generation = u64::from_be_bytes(take(&mut bytes)?);
         let mut number = || take(&mut bytes).map(u32::from_be_bytes);
-        let stamp = Stamp { log, generation, slots: number()? };
-        let header = Header { stamp, slot: number()?, batch: number()?, span: number()? };
-        let in_place = u64::from(header.slot) == slot && header.slot < stamp.slots;
+        let segment = SegmentId { log, generation, slots: number()? };
+        let header = Header { segment, slot: number()?, batch: number()?, span: number()? };
+        let in_place = u64::from(header.slot) == slot && header.slot < segment.slots;
         in_place.then_some(Self::Good { header, checksum, payload: bytes })
     }
 }

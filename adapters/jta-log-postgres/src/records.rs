@@ -1,4 +1,4 @@
-//! The records that an opening may have in the database, which bound both its writes and its
+//! The records that an instance may have in the database, which bound both its writes and its
 //! retirements.
 
 use std::collections::{HashMap, HashSet};
@@ -11,7 +11,7 @@ const MAX_RECORDS: usize = 1_000_000;
 const MAX_BYTES: usize = 256 << 20;
 
 #[derive(Debug, Default)]
-pub(crate) struct Holdings {
+pub(crate) struct OwnedRecords {
     sizes: HashMap<Serial, usize>,
     bytes: usize,
     /// Retirements that are not known to be durable, oldest first.
@@ -25,9 +25,9 @@ pub(crate) struct Growth {
     bytes: usize,
 }
 
-impl Holdings {
+impl OwnedRecords {
     /// Adds `change` to `growth`, if there is room for both.
-    pub(crate) fn admit(&self, change: &Change, growth: &mut Growth) -> Result<(), LogError> {
+    pub(crate) fn check_write(&self, change: &Change, growth: &mut Growth) -> Result<(), LogError> {
         let (mut records, mut bytes) = (0, 0);
         for (serial, size) in change.sizes() {
             let earlier = self.sizes.get(&serial).copied();
@@ -60,13 +60,13 @@ impl Holdings {
         }
     }
 
-    /// The holdings that a claim found.
+    /// The records that a claim found.
     pub(crate) fn of(contents: &Contents) -> Self {
-        let mut holdings = Self::default();
+        let mut owned = Self::default();
         for record in &contents.records {
-            holdings.insert(record.serial, record.encode().len());
+            owned.insert(record.serial, record.encode().len());
         }
-        holdings
+        owned
     }
 
     /// Gives way to `found`, less what was retired while it was read, and returns those.
@@ -88,41 +88,41 @@ mod tests {
         Serial { log, incarnation, counter: counter as u64 }
     }
 
-    fn admits(holdings: &Holdings, growth: &mut Growth, counter: usize, size: usize) -> bool {
+    fn admits(owned: &OwnedRecords, growth: &mut Growth, counter: usize, size: usize) -> bool {
         let change =
             Change { records: vec![(serial(counter), "00".repeat(size))], ..Change::default() };
-        holdings.admit(&change, growth).is_ok()
+        owned.check_write(&change, growth).is_ok()
     }
 
     #[test]
     fn an_instance_holds_a_million_records_and_no_more() {
-        let mut holdings = Holdings::default();
-        holdings.insert(serial(0), 1);
+        let mut owned = OwnedRecords::default();
+        owned.insert(serial(0), 1);
         let growth = &mut Growth { records: 999_998, bytes: 0 };
-        assert!(admits(&holdings, growth, 1, 1));
-        assert!(!admits(&holdings, growth, 2, 1));
-        assert!(admits(&holdings, growth, 0, 2), "a replacement is no further record");
-        holdings.retire(serial(0));
-        assert!(admits(&holdings, growth, 2, 1));
+        assert!(admits(&owned, growth, 1, 1));
+        assert!(!admits(&owned, growth, 2, 1));
+        assert!(admits(&owned, growth, 0, 2), "a replacement is no further record");
+        owned.retire(serial(0));
+        assert!(admits(&owned, growth, 2, 1));
     }
 
     #[test]
     fn an_instance_holds_256_mib_and_no_more() {
-        let (mut holdings, growth) = (Holdings::default(), &mut Growth::default());
-        holdings.insert(serial(0), (256 << 20) - 10);
-        assert!(!admits(&holdings, growth, 1, 11));
-        assert!(admits(&holdings, growth, 1, 10));
-        assert!(!admits(&holdings, growth, 2, 1));
+        let (mut owned, growth) = (OwnedRecords::default(), &mut Growth::default());
+        owned.insert(serial(0), (256 << 20) - 10);
+        assert!(!admits(&owned, growth, 1, 11));
+        assert!(admits(&owned, growth, 1, 10));
+        assert!(!admits(&owned, growth, 2, 1));
     }
 
     #[test]
     fn a_retirement_during_a_claim_is_kept() {
-        let (mut holdings, mut found) = (Holdings::default(), Holdings::default());
-        holdings.insert(serial(1), 10);
+        let (mut owned, mut found) = (OwnedRecords::default(), OwnedRecords::default());
+        owned.insert(serial(1), 10);
         found.insert(serial(1), 10);
         found.insert(serial(2), 20);
-        holdings.retire(serial(1));
-        assert_eq!(holdings.replace(found), HashSet::from([serial(1)]));
-        assert_eq!((holdings.bytes, holdings.retired), (20, vec![serial(1)]));
+        owned.retire(serial(1));
+        assert_eq!(owned.replace(found), HashSet::from([serial(1)]));
+        assert_eq!((owned.bytes, owned.retired), (20, vec![serial(1)]));
     }
 }

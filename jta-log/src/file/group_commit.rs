@@ -1,7 +1,7 @@
 //! Group commit.
 //!
 //! Writers add their entries to the open batch. Whoever finds the segments free takes them and
-//! writes that batch; the others park. Afterwards the writer wakes one member of the next batch to
+//! writes that batch; the others park. Afterwards the writer wakes one waiter of the next batch to
 //! do the same, and then its own, who return without touching the lock.
 
 use std::mem;
@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::segment::Segments;
 use super::{entry, io_error};
-use crate::ledger::Ledger;
+use crate::state::LogState;
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Thread, current, lock, park};
 use crate::{LogError, LogErrorKind, WriteError};
 
@@ -18,7 +18,7 @@ use crate::{LogError, LogErrorKind, WriteError};
 const KEPT_BUFFER: usize = 1 << 20;
 
 #[derive(Debug)]
-pub(super) struct Group {
+pub(super) struct GroupCommit {
     path: PathBuf,
     state: Mutex<State>,
     /// The number of the last durable batch. They count from 1, and each took one flush.
@@ -28,7 +28,7 @@ pub(super) struct Group {
 #[derive(Debug)]
 pub(super) struct State {
     /// What the log holds once the open batch is written.
-    pub(super) ledger: Ledger,
+    pub(super) log_state: LogState,
     /// The entries of the open batch.
     pub(super) entries: Vec<u8>,
     /// The last batch that holds more than retirements.
@@ -37,8 +37,8 @@ pub(super) struct State {
     /// The number of the open batch.
     open: u64,
     /// Those who wait for the open batch, and for the one in flight.
-    next_members: Vec<Thread>,
-    members: Vec<Thread>,
+    next_waiters: Vec<Thread>,
+    waiters: Vec<Thread>,
     /// Absent while a batch is in flight, and for good after a failure.
     writer: Option<Writer>,
     failure: Option<Failure>,
@@ -70,16 +70,16 @@ impl State {
     }
 }
 
-impl Group {
-    pub(super) fn new(path: PathBuf, ledger: Ledger, segments: Segments) -> Self {
+impl GroupCommit {
+    pub(super) fn new(path: PathBuf, log_state: LogState, segments: Segments) -> Self {
         let state = State {
-            ledger,
+            log_state,
             entries: Vec::new(),
             last_forced: 0,
             closed: false,
             open: 1,
-            next_members: Vec::new(),
-            members: Vec::new(),
+            next_waiters: Vec::new(),
+            waiters: Vec::new(),
             writer: Some(Writer { segments, buffer: Vec::new() }),
             failure: None,
         };
@@ -108,12 +108,12 @@ impl Group {
     }
 
     /// Returns once `batch` is durable, and writes it if nobody else does.
-    pub(super) fn settle<'a>(
+    pub(super) fn wait_durable<'a>(
         &'a self,
         mut state: MutexGuard<'a, State>,
         batch: u64,
     ) -> Result<(), WriteError> {
-        let mut enrolled = false;
+        let mut queued = false;
         loop {
             if self.flushes() >= batch {
                 return Ok(());
@@ -128,9 +128,9 @@ impl Group {
             if let Some(writer) = state.writer.take() {
                 return self.write(state, writer).map_err(WriteError::Unknown);
             }
-            if !mem::replace(&mut enrolled, true) {
+            if !mem::replace(&mut queued, true) {
                 let open = batch == state.open;
-                if open { &mut state.next_members } else { &mut state.members }.push(current());
+                if open { &mut state.next_waiters } else { &mut state.waiters }.push(current());
             }
             drop(state);
             park();
@@ -146,40 +146,40 @@ impl Group {
         let state = &mut *guard;
         let batch = state.open;
         state.open += 1;
-        mem::swap(&mut state.members, &mut state.next_members);
+        mem::swap(&mut state.waiters, &mut state.next_waiters);
         mem::swap(&mut writer.buffer, &mut state.entries);
         let fits = writer.segments.has_room(&writer.buffer);
         if !fits {
-            // The ledger has the batch's changes already, so the checkpoint stands in for it.
+            // The log state has the batch's changes already, so the checkpoint stands in for it.
             writer.buffer.clear();
-            entry::put_checkpoint(&mut writer.buffer, &state.ledger);
+            entry::put_checkpoint(&mut writer.buffer, &state.log_state);
         }
         drop(guard);
 
         let Writer { segments, buffer } = &mut writer;
-        let result = if fits { segments.append(buffer) } else { segments.turn(buffer) };
+        let result = if fits { segments.append(buffer) } else { segments.rotate(buffer) };
         let result = result.map_err(|error| io_error(&self.path, "write the log in", error));
         buffer.clear();
         buffer.shrink_to(KEPT_BUFFER);
 
         let mut state = self.state();
-        let mut members = mem::take(&mut state.members);
+        let mut waiters = mem::take(&mut state.waiters);
         let mut successor = None;
         match &result {
             Ok(()) => {
                 self.durable.store(batch, Release);
                 state.writer = Some(writer);
-                successor = state.next_members.first().cloned();
+                successor = state.next_waiters.first().cloned();
             }
             Err(error) => {
                 state.failure = Some(Failure { batch, error: error.clone() });
-                members.append(&mut state.next_members);
+                waiters.append(&mut state.next_waiters);
             }
         }
         drop(state);
-        if successor.is_some() || !members.is_empty() {
+        if successor.is_some() || !waiters.is_empty() {
             let me = current().id();
-            successor.iter().chain(&members).filter(|t| t.id() != me).for_each(Thread::unpark);
+            successor.iter().chain(&waiters).filter(|t| t.id() != me).for_each(Thread::unpark);
         }
         result
     }

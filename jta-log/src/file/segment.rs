@@ -1,24 +1,24 @@
 //! Writing the two segments.
 //!
-//! They take turns. Each turn, a generation, begins with a checkpoint of the whole ledger, so only
-//! the newest generation is ever needed and an old record pins nothing.
+//! They take turns. Each turn, a generation, begins with a checkpoint of the whole log state, so
+//! only the newest generation is ever needed and an old record pins nothing.
 
 use std::io::{self, ErrorKind};
 
-use super::block::{Header, PAYLOAD_SIZE, SLOT_SIZE, Stamp, offset};
+use super::block::{Header, PAYLOAD_SIZE, SLOT_SIZE, SegmentId, offset};
 use crate::disk::{File, Folder};
 
 pub(super) const SEGMENTS: [&str; 2] = ["jta-0.log", "jta-1.log"];
-const DRAFT: &str = "jta-new.tmp";
+const TEMP_FILE: &str = "jta-new.tmp";
 
-/// The room for batches that an opening starts with. It is small so that opening is cheap.
+/// The room for batches that an instance starts with. It is small so that opening is cheap.
 const FIRST_ROOM: u32 = 8;
 
 /// The most that is written in one call.
 const WRITE_SIZE: usize = 32 * SLOT_SIZE;
 
 /// Which of the [`SEGMENTS`] holds a generation.
-pub(super) fn side(generation: u64) -> usize {
+pub(super) fn segment_index(generation: u64) -> usize {
     (generation % 2) as usize
 }
 
@@ -26,7 +26,7 @@ pub(super) fn side(generation: u64) -> usize {
 pub(super) struct Segments {
     current: File,
     spare: File,
-    stamp: Stamp,
+    segment: SegmentId,
     next_slot: u32,
     /// The slots that a generation leaves for batches. It grows with each, up to `full_room`.
     room: u32,
@@ -43,27 +43,27 @@ impl Segments {
     pub(super) fn begin(
         folder: &Folder,
         last: File,
-        read: Stamp,
+        read: SegmentId,
         checkpoint: &[u8],
     ) -> io::Result<Self> {
-        // The opening before may have died after its rename. Ours must not outlast that one.
+        // The instance before may have died after its rename. Ours must not outlast that one.
         folder.flush()?;
-        let draft = folder.create_file(DRAFT)?;
-        folder.copy_access(&last, &draft);
+        let temp = folder.create_file(TEMP_FILE)?;
+        folder.copy_access(&last, &temp);
         // A power cut may have left `last` short of the slot for its seal.
         let sealable = last.size()? >= offset(Header::seal(read).slot);
         let full_room = folder.segment_slots();
         let mut segments = Self {
             current: last,
-            spare: draft,
-            stamp: read,
+            spare: temp,
+            segment: read,
             next_slot: 0,
             room: FIRST_ROOM.min(full_room),
             full_room,
             buffer: Vec::new(),
         };
         segments.write_checkpoint(checkpoint)?;
-        folder.rename(DRAFT, SEGMENTS[side(segments.stamp.generation)])?;
+        folder.rename(TEMP_FILE, SEGMENTS[segment_index(segments.segment.generation)])?;
         folder.flush()?;
         if sealable {
             segments.seal(read);
@@ -72,7 +72,7 @@ impl Segments {
     }
 
     pub(super) fn has_room(&self, batch: &[u8]) -> bool {
-        span(batch) < self.stamp.slots - self.next_slot
+        span(batch) < self.segment.slots - self.next_slot
     }
 
     /// Writes a batch that there is room for, with one flush.
@@ -82,8 +82,8 @@ impl Segments {
     }
 
     /// Starts the next generation in the spare segment, with one flush.
-    pub(super) fn turn(&mut self, checkpoint: &[u8]) -> io::Result<()> {
-        let ended = self.stamp;
+    pub(super) fn rotate(&mut self, checkpoint: &[u8]) -> io::Result<()> {
+        let ended = self.segment;
         self.room = self.room.saturating_mul(4).min(self.full_room);
         self.write_checkpoint(checkpoint)?;
         self.seal(ended);
@@ -93,7 +93,7 @@ impl Segments {
     fn write_checkpoint(&mut self, checkpoint: &[u8]) -> io::Result<()> {
         // Room in proportion to a large checkpoint keeps its cost for each batch constant.
         let slots = span(checkpoint) + self.room.max(span(checkpoint) / 2) + 1;
-        let generation = self.stamp.generation.checked_add(1).ok_or(ErrorKind::InvalidData)?;
+        let generation = self.segment.generation.checked_add(1).ok_or(ErrorKind::InvalidData)?;
         std::mem::swap(&mut self.current, &mut self.spare);
         let found = self.current.size()?;
         // A segment that is somewhat too large keeps its size, so that sizes settle.
@@ -101,7 +101,7 @@ impl Segments {
             Ok(found) if (slots..slots + slots / 2).contains(&found) => found,
             _ => slots,
         };
-        self.stamp = Stamp { generation, slots, ..self.stamp };
+        self.segment = SegmentId { generation, slots, ..self.segment };
         self.next_slot = 0;
 
         let size = offset(slots);
@@ -119,7 +119,8 @@ impl Segments {
 
     fn write_batch(&mut self, batch: &[u8]) -> io::Result<()> {
         let first = self.next_slot;
-        let mut header = Header { stamp: self.stamp, slot: first, batch: first, span: span(batch) };
+        let mut header =
+            Header { segment: self.segment, slot: first, batch: first, span: span(batch) };
         for part in batch.chunks(WRITE_SIZE / SLOT_SIZE * PAYLOAD_SIZE) {
             let start = offset(header.slot);
             self.buffer.clear();
@@ -136,7 +137,7 @@ impl Segments {
     /// Notes in the spare segment that a durable generation follows it, so that the loss of that
     /// one is not taken for a torn checkpoint. No crash needs the note: it gets no flush, and may
     /// fail.
-    fn seal(&mut self, ended: Stamp) {
+    fn seal(&mut self, ended: SegmentId) {
         let header = Header::seal(ended);
         self.buffer.clear();
         header.put_slot(&[], &mut self.buffer);
@@ -144,7 +145,7 @@ impl Segments {
     }
 }
 
-/// The slots that a batch takes. The ledger's limits keep it far below `u32::MAX`.
+/// The slots that a batch takes. The log state's limits keep it far below `u32::MAX`.
 fn span(batch: &[u8]) -> u32 {
     batch.len().div_ceil(PAYLOAD_SIZE) as u32
 }

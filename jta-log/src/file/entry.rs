@@ -1,7 +1,7 @@
-//! What a batch is made of: changes to the ledger, one after another.
+//! What a batch is made of: changes to the log state, one after another.
 
 use super::block::take;
-use crate::ledger::{Ledger, Stored};
+use crate::state::{EncodedRecord, LogState};
 use crate::{Incarnation, LogError, LogErrorKind, MarkerSite, Record, Serial};
 
 const INCARNATION: u8 = 1;
@@ -32,38 +32,42 @@ pub(super) fn put_retirement(out: &mut Vec<u8>, serial: Serial) {
     out.extend_from_slice(&serial.counter.to_be_bytes());
 }
 
-/// Appends the entries that build `ledger` from nothing.
-pub(super) fn put_checkpoint(out: &mut Vec<u8>, ledger: &Ledger) {
-    for incarnation in ledger.incarnations() {
+/// Appends the entries that build `log_state` from nothing.
+pub(super) fn put_checkpoint(out: &mut Vec<u8>, log_state: &LogState) {
+    for incarnation in log_state.incarnations() {
         out.push(INCARNATION);
         out.extend_from_slice(&incarnation.number().to_be_bytes());
     }
-    ledger.sites().for_each(|site| put_site(out, site));
-    ledger.records().for_each(|record| put_record(out, record));
+    log_state.sites().for_each(|site| put_site(out, site));
+    log_state.records().for_each(|record| put_record(out, record));
 }
 
 /// Makes the changes of one batch.
-pub(super) fn apply(mut batch: &[u8], ledger: &mut Ledger) -> Result<(), LogError> {
+pub(super) fn apply(mut batch: &[u8], log_state: &mut LogState) -> Result<(), LogError> {
     while !batch.is_empty() {
-        apply_first(&mut batch, ledger)
+        apply_first(&mut batch, log_state)
             .ok_or_else(|| LogError::new(LogErrorKind::Damaged, "an entry is malformed"))??;
     }
     Ok(())
 }
 
-fn apply_first(batch: &mut &[u8], ledger: &mut Ledger) -> Option<Result<(), LogError>> {
+fn apply_first(batch: &mut &[u8], log_state: &mut LogState) -> Option<Result<(), LogError>> {
     match take(batch)? {
-        [INCARNATION] => ledger.add_incarnation(take_incarnation(batch)?),
+        [INCARNATION] => log_state.add_incarnation(take_incarnation(batch)?),
         [SITE] => {
             let incarnation = take_incarnation(batch)?;
-            ledger.insert_site(&MarkerSite::new(incarnation, take_name(batch)?, take_name(batch)?));
+            log_state.insert_site(&MarkerSite::new(
+                incarnation,
+                take_name(batch)?,
+                take_name(batch)?,
+            ));
         }
         [RECORD] => {
             let size = u32::from_be_bytes(take(batch)?).try_into().ok()?;
             let bytes = batch.split_off(..size)?;
             match Record::decode(bytes) {
-                Ok(Record { serial, .. }) if serial.log == ledger.id() => {
-                    ledger.insert(Stored { serial, bytes: bytes.to_vec() });
+                Ok(Record { serial, .. }) if serial.log == log_state.id() => {
+                    log_state.insert(EncodedRecord { serial, bytes: bytes.to_vec() });
                 }
                 Ok(_) => return None,
                 Err(error) => return Some(Err(error)),
@@ -72,7 +76,7 @@ fn apply_first(batch: &mut &[u8], ledger: &mut Ledger) -> Option<Result<(), LogE
         [RETIREMENT] => {
             let incarnation = take_incarnation(batch)?;
             let counter = u64::from_be_bytes(take(batch)?);
-            ledger.remove(Serial { log: ledger.id(), incarnation, counter });
+            log_state.remove(Serial { log: log_state.id(), incarnation, counter });
         }
         _ => return None,
     }

@@ -10,7 +10,7 @@ use jta_log::{LogError, LogErrorKind};
 use jta_postgres::AsyncPgSource;
 use tokio::runtime::{self, Runtime};
 use tokio::task::yield_now;
-use tokio::time::timeout;
+use tokio::time;
 use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
 
@@ -48,7 +48,7 @@ impl Failure {
         Self { error: LogError::new(LogErrorKind::Io, message), effect }
     }
 
-    fn silence(effect: Effect, waited: Duration) -> Self {
+    fn timed_out(effect: Effect, waited: Duration) -> Self {
         let message = format!("the log's database did not answer within {waited:?}");
         Self { error: LogError::new(LogErrorKind::Io, message), effect }
     }
@@ -72,9 +72,9 @@ impl From<Failure> for LogError {
 
 /// Connects on demand, and starts afresh after any failure. It blocks, on a thread that runs no
 /// other runtime.
-pub(crate) struct Link {
+pub(crate) struct Database {
     source: AsyncPgSource,
-    patience: Duration,
+    timeout: Duration,
     connection: Option<Connection>,
 }
 
@@ -97,12 +97,14 @@ impl Connection {
         !self.client.is_closed()
     }
 
-    fn query(&self, sql: &str, patience: Duration) -> Result<Vec<SimpleQueryRow>, Failure> {
-        let silent = |_| Failure::silence(Effect::Unknown, patience);
+    fn query(&self, sql: &str, timeout: Duration) -> Result<Vec<SimpleQueryRow>, Failure> {
+        let silent = |_| Failure::timed_out(Effect::Unknown, timeout);
         self.runtime.block_on(async {
             let (mut answer, mut rows) =
                 (pin!(self.client.simple_query_raw(sql).await?), Vec::new());
-            while let Some(part) = timeout(patience, answer.try_next()).await.map_err(silent)?? {
+            while let Some(part) =
+                time::timeout(timeout, answer.try_next()).await.map_err(silent)??
+            {
                 if let SimpleQueryMessage::Row(row) = part {
                     rows.push(row);
                 }
@@ -112,7 +114,7 @@ impl Connection {
     }
 }
 
-impl Drop for Link {
+impl Drop for Database {
     /// Says goodbye, which spares the server's log a line about a lost client.
     fn drop(&mut self) {
         if let Some(Connection { client, runtime }) = self.connection.take() {
@@ -122,12 +124,12 @@ impl Drop for Link {
     }
 }
 
-impl Link {
-    pub(crate) fn new(url: &str, patience: Duration) -> Result<Self, LogError> {
+impl Database {
+    pub(crate) fn new(url: &str, timeout: Duration) -> Result<Self, LogError> {
         let source = AsyncPgSource::new(url).map_err(|error| {
             LogError::new(LogErrorKind::InvalidSetting, format!("the log's URL is wrong: {error}"))
         })?;
-        Ok(Self { source, patience, connection: None })
+        Ok(Self { source, timeout, connection: None })
     }
 
     /// Runs `sql` as one durable transaction, and returns its rows.
@@ -140,7 +142,7 @@ impl Link {
         self.query(&format!(
             "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = on; \
              SET LOCAL lock_timeout = {}; {sql}",
-            self.patience.as_millis() / 2
+            self.timeout.as_millis() / 2
         ))
     }
 
@@ -148,7 +150,7 @@ impl Link {
     pub(crate) fn query(&mut self, sql: &str) -> Result<Vec<SimpleQueryRow>, Failure> {
         let kept = self.connection.take().filter(Connection::is_alive);
         let connection = kept.map_or_else(|| self.connect(), Ok)?;
-        let rows = connection.query(sql, self.patience)?;
+        let rows = connection.query(sql, self.timeout)?;
         self.connection = Some(connection);
         Ok(rows)
     }
@@ -156,11 +158,11 @@ impl Link {
     fn connect(&self) -> Result<Connection, Failure> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| Failure::new(Effect::Unsent, &error))?;
-        let connecting = async { timeout(self.patience, self.source.connect_plain()).await };
+        let connecting = async { time::timeout(self.timeout, self.source.connect_plain()).await };
         let failure = match runtime.block_on(connecting) {
             Ok(Ok(client)) => return Ok(Connection { client, runtime }),
             Ok(Err(error)) => Failure::new(Effect::Unsent, &error),
-            Err(_) => Failure::silence(Effect::Unsent, self.patience),
+            Err(_) => Failure::timed_out(Effect::Unsent, self.timeout),
         };
         // A plain drop would wait for a name lookup that hangs.
         runtime.shutdown_background();

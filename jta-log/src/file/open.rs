@@ -2,18 +2,18 @@
 
 use std::io::{self, ErrorKind};
 
-use super::block::Stamp;
-use super::group::Group;
-use super::replay::{Reading, Replayed};
-use super::segment::{SEGMENTS, Segments, side};
+use super::block::SegmentId;
+use super::group_commit::GroupCommit;
+use super::replay::{LogScan, Replayed};
+use super::segment::{SEGMENTS, Segments, segment_index};
 use super::{FileLog, entry, io_error};
 use crate::disk::{File, Folder};
-use crate::ledger::Ledger;
+use crate::state::LogState;
 use crate::sync::Mutex;
 use crate::{Contents, Incarnation, LogError, LogErrorKind, LogId};
 
-/// How often an onlooker reads a log that is different, and unsound, each time.
-const READINGS: u32 = 1000;
+/// How often a reader reads a log that is different, and unsound, each time.
+const MAX_SCANS: u32 = 1000;
 
 /// What to do about a folder that has no log.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,13 +22,13 @@ pub(crate) enum IfAbsent {
     Fail,
 }
 
-/// How much an onlooker asks of a log.
+/// How much a reader asks of a log.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Scrutiny {
+pub(crate) enum Check {
     /// That it would open.
     Readable,
     /// That both copies of every acknowledged block are good.
-    Flawless,
+    BothCopies,
 }
 
 pub(crate) fn open(folder: &Folder, if_absent: IfAbsent) -> Result<FileLog, LogError> {
@@ -45,65 +45,64 @@ pub(crate) fn open(folder: &Folder, if_absent: IfAbsent) -> Result<FileLog, LogE
         LogError::new(LogErrorKind::Locked, message)
     })?;
 
-    let replayed = Reading::of(folder)?.replay()?;
-    let (last, stamp, mut ledger) = match replayed {
-        Some(Replayed { stamp, ledger, .. }) => {
-            let last = folder.open(SEGMENTS[side(stamp.generation)], true).map_err(failed)?;
-            (last.ok_or_else(|| failed(ErrorKind::NotFound.into()))?, stamp, ledger)
+    let replayed = LogScan::of(folder)?.replay()?;
+    let (last, segment, mut log_state) = match replayed {
+        Some(Replayed { segment, log_state, .. }) => {
+            let last =
+                folder.open(SEGMENTS[segment_index(segment.generation)], true).map_err(failed)?;
+            (last.ok_or_else(|| failed(ErrorKind::NotFound.into()))?, segment, log_state)
         }
         None if if_absent == IfAbsent::Create => create(folder).map_err(failed)?,
         None => return Err(not_found(folder)),
     };
-    lock.sign();
+    lock.record_holder();
 
     let number = u64::from_be_bytes(folder.random().map_err(failed)?);
     let incarnation = Incarnation::from_number(number);
-    ledger.begin(incarnation);
+    log_state.begin(incarnation);
     let mut checkpoint = Vec::new();
-    entry::put_checkpoint(&mut checkpoint, &ledger);
-    let segments = Segments::begin(folder, last, stamp, &checkpoint).map_err(failed)?;
+    entry::put_checkpoint(&mut checkpoint, &log_state);
+    let segments = Segments::begin(folder, last, segment, &checkpoint).map_err(failed)?;
     Ok(FileLog {
-        id: stamp.log,
+        id: segment.log,
         incarnation,
-        group: Group::new(folder.path().to_owned(), ledger, segments),
+        group: GroupCommit::new(folder.path().to_owned(), log_state, segments),
         lock: Mutex::new(Some(lock)),
     })
 }
 
 /// Makes generation 0, an empty file. Its name is durable before that of generation 1, so a log
 /// that lacks a segment has lost it.
-fn create(folder: &Folder) -> io::Result<(File, Stamp, Ledger)> {
+fn create(folder: &Folder) -> io::Result<(File, SegmentId, LogState)> {
     let log = LogId::from_bytes(folder.random()?);
     let file = folder.create_file(SEGMENTS[0])?;
     folder.flush()?;
-    Ok((file, Stamp { log, generation: 0, slots: 1 }, Ledger::new(log)))
+    Ok((file, SegmentId { log, generation: 0, slots: 1 }, LogState::new(log)))
 }
 
 /// Reads a log that may be in use.
 ///
-/// A reading takes time, so beside a writer it can see a later batch without an earlier one. A
-/// fault therefore counts only when the next reading sees the very same blocks.
-pub(crate) fn look(folder: &Folder, scrutiny: Scrutiny) -> Result<Contents, LogError> {
+/// A scan takes time, so beside a writer it can see a later batch without an earlier one. A
+/// fault therefore counts only when the next scan sees the very same blocks.
+pub(crate) fn inspect(folder: &Folder, check: Check) -> Result<Contents, LogError> {
     let in_use =
         || folder.is_locked().map_err(|error| io_error(folder.path(), "read the log in", error));
     let mut previous = None;
-    for _ in 0..READINGS {
+    for _ in 0..MAX_SCANS {
         let was_in_use = in_use()?;
-        let reading = Reading::of(folder)?;
-        let fault = match reading.replay() {
+        let scan = LogScan::of(folder)?;
+        let fault = match scan.replay() {
             Ok(None) => return Err(not_found(folder)),
-            Ok(Some(Replayed { blemish: Some(fault), .. })) if scrutiny == Scrutiny::Flawless => {
-                fault
-            }
-            Ok(Some(Replayed { ledger, .. })) => {
+            Ok(Some(Replayed { bad_copy: Some(fault), .. })) if check == Check::BothCopies => fault,
+            Ok(Some(Replayed { log_state, .. })) => {
                 let running = was_in_use || in_use()?;
-                let mut contents = ledger.contents()?;
+                let mut contents = log_state.contents()?;
                 contents.elsewhere.extend(contents.claimed.pop_if(|_| running));
                 return Ok(contents);
             }
             Err(fault) => fault,
         };
-        if previous.replace(reading.digest()) == Some(reading.digest()) {
+        if previous.replace(scan.digest()) == Some(scan.digest()) {
             return Err(fault);
         }
     }

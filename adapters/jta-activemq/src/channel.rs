@@ -1,6 +1,6 @@
 //! One connection as its callers see it: commands go into a queue, and futures wait for what comes
-//! back. The [pump](crate::pump) moves the bytes and keeps the time, so the futures need no
-//! runtime and the blocking API only has to park a thread on them.
+//! back. The [event loop](crate::event_loop) moves the bytes and keeps the time, so the futures
+//! need no runtime and the blocking API only has to park a thread on them.
 
 use std::collections::{HashMap, VecDeque};
 use std::future::poll_fn;
@@ -13,9 +13,9 @@ use std::thread;
 use std::time::Instant;
 
 use crate::Error;
-use crate::pump;
+use crate::event_loop;
 use crate::settings::Settings;
-use crate::wire::{Command, Delivery, Exception, Reply, Terms};
+use crate::wire::{Command, Delivery, Exception, Reply, WireFormat};
 
 /// A delivery is longer than the send that caused it: it adds the consumer's id and the broker's
 /// own notes. Sends stay this far below the limit, so that what was sent can be received.
@@ -32,21 +32,21 @@ pub(crate) fn random_id() -> io::Result<String> {
     Ok(format!("{:032x}", u128::from_be_bytes(bytes)))
 }
 
-/// What callers and the pump share.
-pub(crate) struct Link {
+/// What callers and the event loop share.
+pub(crate) struct Channel {
     pub(crate) settings: Arc<Settings>,
     pub(crate) state: Mutex<State>,
     id: String,
     commands: AtomicI32,
     serials: AtomicI64,
-    pump: mio::Waker,
+    event_loop: mio::Waker,
 }
 
 #[derive(Default)]
 pub(crate) struct State {
-    /// Once set, it stays, and the pump closes the socket.
+    /// Once set, it stays, and the event loop closes the socket.
     pub(crate) failure: Option<Error>,
-    pub(crate) terms: Option<Terms>,
+    pub(crate) wire_format: Option<WireFormat>,
     pub(crate) outbox: VecDeque<Vec<u8>>,
     /// When each command that has no reply yet was queued.
     pub(crate) unanswered: HashMap<i32, Instant>,
@@ -54,7 +54,7 @@ pub(crate) struct State {
     pub(crate) replies: HashMap<i32, Option<Result<Reply, Exception>>>,
     pub(crate) inboxes: HashMap<i64, Inbox>,
     /// The earliest deadline of a waiter.
-    pub(crate) alarm: Option<Instant>,
+    pub(crate) wake_at: Option<Instant>,
     waiters: Vec<Waker>,
 }
 
@@ -72,25 +72,25 @@ pub(crate) struct Request {
     frame: Vec<u8>,
 }
 
-impl Link {
-    /// Starts to connect, and returns at once. The connection lasts until [`Link::fail`].
+impl Channel {
+    /// Starts to connect, and returns at once. The connection lasts until [`Channel::fail`].
     pub(crate) fn open(settings: &Arc<Settings>) -> io::Result<Arc<Self>> {
         let poll = mio::Poll::new()?;
-        let link = Arc::new(Self {
+        let channel = Arc::new(Self {
             settings: Arc::clone(settings),
             state: Mutex::default(),
             id: format!("ID:jta-{}", random_id()?),
             commands: AtomicI32::new(1),
             serials: AtomicI64::new(1),
-            pump: mio::Waker::new(poll.registry(), mio::Token(0))?,
+            event_loop: mio::Waker::new(poll.registry(), mio::Token(0))?,
         });
         let max_silence_millis = settings.timeout.as_millis().try_into().unwrap_or(i64::MAX);
-        link.tell(Command::Terms { max_silence_millis });
-        let pumped = Arc::clone(&link);
+        channel.oneway(Command::WireFormat { max_silence_millis });
+        let shared = Arc::clone(&channel);
         thread::Builder::new()
             .name("jta-activemq".into())
-            .spawn(move || pump::run(&pumped, poll))?;
-        Ok(link)
+            .spawn(move || event_loop::run(&shared, poll))?;
+        Ok(channel)
     }
 
     /// A number that this connection has not given out before.
@@ -106,7 +106,8 @@ impl Link {
         let number = self.commands.fetch_add(1, Ordering::Relaxed);
         let frame = command.encode(&self.id, number, reply);
         let frame = frame.map_err(|cause| Error::Invalid(cause.0.into()))?;
-        let theirs = lock(&self.state).terms.map_or(0, |terms| terms.max_frame_size);
+        let theirs =
+            lock(&self.state).wire_format.map_or(0, |wire_format| wire_format.max_frame_size);
         let theirs = usize::try_from(theirs).ok().filter(|limit| *limit > 0).unwrap_or(usize::MAX);
         let limit = theirs.min(self.settings.max_frame_size - DELIVERY_HEADROOM);
         match frame.len() - 4 {
@@ -120,24 +121,26 @@ impl Link {
     /// An error means that it certainly never leaves.
     pub(crate) fn submit(&self, Request { number, frame }: Request) -> Result<Call<'_>, Error> {
         self.queue(frame, Some(number))?;
-        Ok(Call { link: self, number })
+        Ok(Call { channel: self, number })
     }
 
     /// Queues a command whose reply matters.
-    pub(crate) fn ask(&self, command: Command<'_>) -> Result<Call<'_>, Error> {
+    pub(crate) fn call(&self, command: Command<'_>) -> Result<Call<'_>, Error> {
         self.submit(self.request(command)?)
     }
 
-    /// Queues a command that gets no reply. If it fails, here or on the broker, so does the link.
-    pub(crate) fn tell(&self, command: Command<'_>) {
-        let queued = self.encode(command, false).and_then(|told| self.queue(told.frame, None));
+    /// Queues a command that gets no reply. If it fails, here or on the broker, so does the
+    /// channel.
+    pub(crate) fn oneway(&self, command: Command<'_>) {
+        let queued =
+            self.encode(command, false).and_then(|request| self.queue(request.frame, None));
         if let Err(error) = queued {
             self.close(error);
         }
     }
 
     /// Queues a keep-alive that the broker echoes, which is no reply to wait for.
-    pub(crate) fn probe(&self) -> Result<(), Error> {
+    pub(crate) fn keep_alive(&self) -> Result<(), Error> {
         self.queue(self.request(Command::KeepAlive)?.frame, None)
     }
 
@@ -152,7 +155,7 @@ impl Link {
         }
         state.outbox.push_back(frame);
         drop(state);
-        self.wake_pump();
+        self.wake_event_loop();
         Ok(())
     }
 
@@ -162,11 +165,11 @@ impl Link {
         self.wake_waiters();
     }
 
-    /// The same for a caller that may hold a lock, under which no waker must run. The pump wakes
-    /// the waiters as it stops.
+    /// The same for a caller that may hold a lock, under which no waker must run. The event loop
+    /// wakes the waiters as it stops.
     pub(crate) fn close(&self, cause: impl std::fmt::Display) {
         lock(&self.state).failure.get_or_insert_with(|| self.settings.lost(cause));
-        self.wake_pump();
+        self.wake_event_loop();
     }
 
     pub(crate) fn alive(&self) -> Result<(), Error> {
@@ -180,7 +183,7 @@ impl Link {
     }
 
     /// Waits until `ready` has a value, or gives `None` at the deadline. `ready` runs with no lock
-    /// held, and again after each [`Link::wake_waiters`].
+    /// held, and again after each [`Channel::wake_waiters`].
     pub(crate) async fn wait<T>(
         &self,
         deadline: Option<Instant>,
@@ -193,11 +196,11 @@ impl Link {
                 state.waiters.push(context.waker().clone());
             }
             let failure = state.failure.clone();
-            let sooner = deadline.filter(|at| state.alarm.is_none_or(|alarm| *at < alarm));
-            state.alarm = sooner.or(state.alarm);
+            let sooner = deadline.filter(|at| state.wake_at.is_none_or(|wake_at| *at < wake_at));
+            state.wake_at = sooner.or(state.wake_at);
             drop(state);
             if sooner.is_some() {
-                self.wake_pump();
+                self.wake_event_loop();
             }
             match (ready(), failure) {
                 (Ok(None), Some(failure)) => Poll::Ready(Err(failure)),
@@ -208,7 +211,7 @@ impl Link {
         .await
     }
 
-    /// Waits for something that the pump has a deadline of its own for.
+    /// Waits for something that the event loop has a deadline of its own for.
     pub(crate) async fn wait_for<T>(
         &self,
         mut ready: impl FnMut(&mut State) -> Option<T>,
@@ -223,27 +226,28 @@ impl Link {
     pub(crate) fn wake_waiters(&self) {
         let waiters = std::mem::take(&mut lock(&self.state).waiters);
         for waiter in waiters {
-            // A waker is other people's code, and must not take the pump or other waiters with it.
+            // A waker is other people's code, and must not take the event loop or other waiters
+            // with it.
             let _ = catch_unwind(AssertUnwindSafe(|| waiter.wake()));
         }
     }
 
-    fn wake_pump(&self) {
-        // Should this fail, the pump still comes round for its next keep-alive.
-        let _ = self.pump.wake();
+    fn wake_event_loop(&self) {
+        // Should this fail, the event loop still comes round for its next keep-alive.
+        let _ = self.event_loop.wake();
     }
 }
 
 /// A command on its way. Dropping it discards the reply, and does not recall the command.
 pub(crate) struct Call<'a> {
-    link: &'a Link,
+    channel: &'a Channel,
     number: i32,
 }
 
 impl Call<'_> {
     /// The broker's answer, or an error if it is not known what the broker did.
     pub(crate) async fn answer(self) -> Result<Result<Reply, Exception>, Error> {
-        self.link.wait_for(|state| state.replies.get_mut(&self.number)?.take()).await
+        self.channel.wait_for(|state| state.replies.get_mut(&self.number)?.take()).await
     }
 
     /// The same, with a refusal as one more error.
@@ -254,6 +258,6 @@ impl Call<'_> {
 
 impl Drop for Call<'_> {
     fn drop(&mut self) {
-        lock(&self.link.state).replies.remove(&self.number);
+        lock(&self.channel.state).replies.remove(&self.number);
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 
-use super::block::{BLOCK_SIZE, Block, Header, SLOT_SIZE, Stamp};
+use super::block::{BLOCK_SIZE, Block, Header, SLOT_SIZE, SegmentId};
 use crate::LogId;
 use crate::disk::File;
 
@@ -19,7 +19,7 @@ pub(super) struct Slot {
 
 /// What the blocks of one file say. Memory goes only to bytes that passed their checksum.
 #[derive(Debug, Default)]
-pub(super) struct Survey {
+pub(super) struct SegmentScan {
     pub(super) size: u64,
     /// Whether any block begins as ours do.
     pub(super) recognised: bool,
@@ -27,31 +27,31 @@ pub(super) struct Survey {
     /// The logs that good blocks name: the first two of them.
     pub(super) logs: Vec<LogId>,
     /// The newest generation that a batch names.
-    pub(super) stamp: Option<Stamp>,
+    pub(super) segment: Option<SegmentId>,
     /// The slots of that generation.
     pub(super) slots: BTreeMap<u32, Slot>,
     /// The newest generation that has a seal.
     pub(super) sealed: Option<u64>,
-    /// A checksum of the good blocks' checksums, which tells whether two readings saw the same.
+    /// A checksum of the good blocks' checksums, which tells whether two scans saw the same.
     pub(super) digest: u32,
 }
 
-impl Survey {
+impl SegmentScan {
     pub(super) fn of(file: &File) -> io::Result<Self> {
-        let mut survey = Self::default();
+        let mut scan = Self::default();
         let size = file.size()?;
         let mut buffer = vec![0; size.min(READ_SIZE) as usize];
-        while survey.size < size {
-            let count = read_fully(file, &mut buffer, survey.size)?;
+        while scan.size < size {
+            let count = read_fully(file, &mut buffer, scan.size)?;
             for block in buffer[..count].chunks(BLOCK_SIZE) {
-                survey.note(Block::parse(block, survey.size / SLOT_SIZE as u64));
-                survey.size += block.len() as u64;
+                scan.note(Block::parse(block, scan.size / SLOT_SIZE as u64));
+                scan.size += block.len() as u64;
             }
             if count < buffer.len() {
                 break;
             }
         }
-        Ok(survey)
+        Ok(scan)
     }
 
     fn note(&mut self, block: Block<'_>) {
@@ -67,19 +67,19 @@ impl Survey {
     }
 
     fn note_good(&mut self, header: Header, payload: &[u8]) {
-        let stamp = header.stamp;
-        if self.logs.len() < 2 && !self.logs.contains(&stamp.log) {
-            self.logs.push(stamp.log);
+        let segment = header.segment;
+        if self.logs.len() < 2 && !self.logs.contains(&segment.log) {
+            self.logs.push(segment.log);
         }
         if header.is_seal() {
-            self.sealed = self.sealed.max(Some(stamp.generation));
+            self.sealed = self.sealed.max(Some(segment.generation));
             return;
         }
-        if self.stamp.is_none_or(|newest| newest.generation < stamp.generation) {
-            self.stamp = Some(stamp);
+        if self.segment.is_none_or(|newest| newest.generation < segment.generation) {
+            self.segment = Some(segment);
             self.slots.clear();
         }
-        if self.stamp == Some(stamp) {
+        if self.segment == Some(segment) {
             self.slots
                 .entry(header.slot)
                 .and_modify(|slot| slot.both_copies = true)
