@@ -15,11 +15,12 @@ pub trait UserTransaction: Send + Sync {
     /// Begins a transaction, which becomes the calling thread's.
     ///
     /// # Errors
-    /// `NotSupported` if the thread has one already; `System` if the manager takes no more.
+    /// `NotSupported` if the thread has one already; `IllegalState` if the caller is an async task,
+    /// which has no thread of its own; `System` if the manager takes no more.
     fn begin(&self) -> Result<()>;
 
     /// Commits the thread's transaction. Whatever the outcome, the thread has none afterwards. It
-    /// keeps one that is not its own to end: an imported one, or inside a callback.
+    /// keeps one that is not its own to end: an imported one, a scope's, or inside a callback.
     ///
     /// # Errors
     /// `IllegalState` if it has none; otherwise as for [`Transaction::commit`].

@@ -70,6 +70,7 @@ impl Anchors {
     pub(crate) fn begin(&self, timeout: Duration, superior: Option<Box<Xid>>) -> Result<Arc<Tx>> {
         let shard = live::own_shard();
         let anchor = &self.0[shard];
+        anchor.check_process()?;
         let timeout = if timeout.is_zero() { anchor.settings.default_timeout } else { timeout };
         let deadline = later(now(), timeout);
         let (log, incarnation) = (anchor.log_id, anchor.journal.log.incarnation());
@@ -128,21 +129,31 @@ impl Coordinator {
         self.stop.until(|stop| *stop).await;
     }
 
+    /// A forked child has none of the manager's threads, and would share ids and a log with its
+    /// parent. Call this before taking a lock: another thread may have held it at the fork.
+    #[inline]
+    pub(crate) fn check_process(&self) -> Result<()> {
+        if self.platform.is_inherited() { Err(inherited()) } else { Ok(()) }
+    }
+
     pub(crate) fn check_running(&self) -> Result<()> {
+        self.check_process()?;
         if self.stop.read(|stop| *stop) { Err(live::closed()) } else { Ok(()) }
     }
 
     /// The frame for a callback of `transaction`. Only a blocking caller's own frame is known.
     pub(crate) fn frame_for(&self, transaction: &Arc<Tx>, driver: Driver) -> Frame {
-        let frame = match driver {
+        let mut frame = match driver {
             Driver::Thread => self.context.with(|frame| frame.beneath(Some(transaction.clone()))),
-            _ => Frame::of(transaction),
+            _ => Frame::default().beneath(Some(transaction.clone())),
         };
-        Frame { in_callback: true, ..frame }
+        frame.in_callback = true;
+        frame
     }
 
     /// Registers `source` once it has passed its own check.
     pub(crate) async fn register(self: &Arc<Self>, name: &str, source: Source) -> Result<()> {
+        self.check_process()?;
         self.directory.admits(name)?;
         source.clone().check(self.background()).await.map_err(|error| {
             Error::new(ErrorKind::System, "cannot register a resource")
@@ -178,4 +189,11 @@ impl Coordinator {
         }
         Ok(())
     }
+}
+
+#[cold]
+fn inherited() -> Error {
+    let message = "the manager belongs to the process that this one was forked from; open a \
+                   manager after the fork, on a log of its own or on a shared log";
+    Error::new(ErrorKind::IllegalState, message)
 }

@@ -49,9 +49,22 @@ impl Guard {
     }
 
     #[inline]
-    pub(crate) fn end(mut self, intent: Intent) -> Result<Verdict> {
+    fn end(mut self, intent: Intent) -> Result<Verdict> {
+        self.end_once(intent)
+    }
+
+    /// A guard that is used up inside a scope that joined its transaction leaves nobody to end
+    /// that transaction. So it rolls back, and reports the misuse.
+    #[inline]
+    fn end_once(&mut self, intent: Intent) -> Result<Verdict> {
         self.ended = true;
-        self.transaction.end_released(intent)
+        match self.transaction.check_caller_may_end(intent) {
+            Ok(()) => self.transaction.end_released(intent),
+            Err(refusal) => {
+                self.transaction.end_released(Intent::Rollback)?.into_rollback()?;
+                Err(refusal)
+            }
+        }
     }
 }
 
@@ -67,7 +80,7 @@ impl Drop for Guard {
     fn drop(&mut self) {
         if !self.ended {
             // Either it has been ended by other means, or the damage is logged and recorded.
-            let _ = self.transaction.rollback();
+            let _ = self.end_once(Intent::Rollback);
         }
     }
 }

@@ -7,9 +7,10 @@ use std::time::Duration;
 use jta_api::{
     Error, ErrorKind, Receipt, Result, Status, Transaction, TransactionManager, UserTransaction,
 };
-use jta_log::{Log, LogId, Record};
+use jta_log::{Log, LogError, LogErrorKind, LogId, Record};
 use jta_xa::{RecoverySource, TransactionId};
 
+use crate::context::Association;
 use crate::coordinator::{Anchors, Coordinator};
 use crate::directory::Source;
 use crate::machine::Intent;
@@ -29,6 +30,12 @@ use crate::{Attribute, Builder, Guard, Recovery, Resolution, Scope, Stats};
 /// | stop | [`drain`](Self::drain), [`shutdown`](Self::shutdown) |
 ///
 /// Dropping the last clone is a [`shutdown`](Self::shutdown) that gives open transactions no time.
+///
+/// A manager belongs to the process that opened it. In a forked child it refuses all work with
+/// `IllegalState`, and dropping it there leaves the parent's log and transactions alone.
+///
+/// With the `tokio` feature, `begin` and `resume` fail in a spawned async task: the task shares its thread
+/// with others, and may move to another at any await point. Use `run_async` there.
 #[derive(Clone)]
 pub struct Manager(Arc<Owner>);
 
@@ -40,6 +47,10 @@ struct Owner {
 impl Drop for Owner {
     fn drop(&mut self) {
         let coordinator = self.coordinator.clone();
+        if coordinator.check_process().is_err() {
+            // The log and the connections are the parent's to close.
+            return std::mem::forget(coordinator);
+        }
         let shutdown = async move {
             if let Err(error) = coordinator.shut_down(now()).await {
                 tracing::warn!(%error, "shutdown failed");
@@ -103,7 +114,8 @@ impl Manager {
     /// read its [`Receipt`].
     ///
     /// # Errors
-    /// The work's own, or the manager's if the transaction could not begin or did not commit.
+    /// The work's own, or the manager's if the transaction could not begin or did not commit. The
+    /// work [must not end the transaction](Scope#a-scope-owns-its-transaction) itself.
     pub fn run<T, E: From<Error>>(&self, work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         self.scope(Attribute::Required).run(work)
     }
@@ -119,7 +131,7 @@ impl Manager {
     /// # Errors
     /// As for [`UserTransaction::begin`].
     pub fn guard(&self) -> Result<Guard> {
-        self.begin_here(Arc::clone).map(Guard::new)
+        self.begin_here(Association::Guard, Arc::clone).map(Guard::new)
     }
 
     /// Like [`register`](TransactionManager::register), but without waiting for the server, which
@@ -159,7 +171,8 @@ impl Manager {
     /// [call deadline](Builder::call_deadline), and goes on trying for up to `wait` while that may
     /// help.
     pub fn recover(&self, wait: Duration) -> Recovery {
-        block_on(self.coordinator().recover(from_now(wait)))
+        self.refuse_in_child()
+            .unwrap_or_else(|| block_on(self.coordinator().recover(from_now(wait))))
     }
 
     /// Carries out an operator's decision on a transaction that is not in flight, and returns what
@@ -178,6 +191,7 @@ impl Manager {
         resolution: Resolution,
         force: bool,
     ) -> Result<Option<Record>> {
+        self.coordinator().check_process()?;
         block_on(self.coordinator().resolve(id, resolution, force))
     }
 
@@ -185,7 +199,7 @@ impl Manager {
     /// [recovers](Self::recover). [`Recovery::is_drained`] then says whether the log may be thrown
     /// away. It can be called again.
     pub fn drain(&self, wait: Duration) -> Recovery {
-        block_on(self.coordinator().drain(from_now(wait)))
+        self.refuse_in_child().unwrap_or_else(|| block_on(self.coordinator().drain(from_now(wait))))
     }
 
     /// Takes no more transactions, gives those in flight up to `wait`, rolls back the rest, and
@@ -194,31 +208,44 @@ impl Manager {
     /// # Errors
     /// `System` if the log could not be flushed. It is closed all the same, and nothing is lost.
     pub fn shutdown(&self, wait: Duration) -> Result<()> {
+        self.coordinator().check_process()?;
         block_on(self.coordinator().shut_down(from_now(wait)))
+    }
+
+    /// What `recover` and `drain` report in a forked child.
+    pub(crate) fn refuse_in_child(&self) -> Option<Recovery> {
+        let refusal = self.coordinator().check_process().err()?;
+        let mut report = Recovery::default();
+        report.log_error = Some(LogError::new(LogErrorKind::Closed, refusal.to_string()));
+        Some(report)
     }
 
     /// Begins the thread's transaction, and returns what `keep` takes of it.
     #[inline]
-    fn begin_here<T>(&self, keep: impl FnOnce(&Arc<Tx>) -> T) -> Result<T> {
-        let (kept, _ended) = self.coordinator().context.with(|frame| {
-            if let Some(current) = frame.transaction.as_ref().filter(|current| !current.is_ended())
-            {
+    fn begin_here<T>(
+        &self,
+        association: Association,
+        keep: impl FnOnce(&Arc<Tx>) -> T,
+    ) -> Result<T> {
+        let (kept, _finished, _ended, _replaced) = self.coordinator().context.with(|frame| {
+            if let Some(current) = frame.occupant() {
                 return Err(current.in_the_way());
             }
+            let finished = frame.admit(association)?;
             let transaction = self.anchors().begin(frame.timeout, None)?;
-            Ok((keep(&transaction), frame.transaction.replace(transaction)))
+            let ended = frame.note_begun(&transaction);
+            Ok((keep(&transaction), finished, ended, frame.transaction.replace(transaction)))
         })?;
         Ok(kept)
     }
 
-    #[inline]
-    fn take_current(&self) -> Option<Arc<Tx>> {
-        self.coordinator().context.with(|frame| frame.transaction.take())
-    }
-
     #[inline(always)]
     fn end_current(&self, intent: Intent) -> Result<Verdict> {
-        let transaction = self.take_current().ok_or_else(Error::no_transaction)?;
+        let transaction = self.coordinator().context.with(|frame| {
+            let current = frame.transaction.as_ref().ok_or_else(Error::no_transaction)?;
+            current.check_may_end(intent, frame.scoped == Some(current.serial))?;
+            frame.transaction.take().ok_or_else(Error::no_transaction)
+        })?;
         let verdict = transaction.end_blocking(intent);
         verdict.inspect_err(|_| self.coordinator().context.restore(Some(transaction)))
     }
@@ -237,7 +264,7 @@ impl Manager {
 
 impl UserTransaction for Manager {
     fn begin(&self) -> Result<()> {
-        self.begin_here(|_| ())
+        self.begin_here(Association::Begin, |_| ())
     }
 
     fn commit(&self) -> Result<Receipt> {
@@ -274,24 +301,33 @@ impl TransactionManager for Manager {
     }
 
     fn suspend(&self) -> Result<Option<Arc<dyn Transaction>>> {
-        Ok(self.take_current().map(|transaction| transaction as _))
+        let suspended = self.coordinator().context.with(|frame| frame.transaction.take());
+        Ok(suspended.map(|transaction| transaction as _))
     }
 
     fn resume(&self, transaction: Arc<dyn Transaction>) -> Result<()> {
         let context = self.coordinator().context;
-        if let Some(current) = context.transaction().filter(|current| !current.is_ended())
+        if let Some(current) = context.with(|frame| frame.occupant().cloned())
             && current.id() != transaction.id()
         {
             let message = "cannot resume a transaction: the thread has another";
             return Err(current.error(ErrorKind::IllegalState, message));
         }
         let transaction = self.own(transaction)?;
-        // One that has timed out comes back, so that the work meant for it fails.
-        if transaction.is_ended() {
+        // One that has timed out comes back, so that the work meant for it fails. So does a scope's.
+        let ended = transaction.is_ended();
+        let _replaced = context.with(|frame| {
+            let finished = frame.admit(Association::Resume)?;
+            let comes_back = !ended || frame.scoped == Some(transaction.serial);
+            Result::<_>::Ok((
+                finished,
+                comes_back.then(|| frame.transaction.replace(transaction.clone())),
+            ))
+        })?;
+        if ended {
             let message = format!("cannot resume a transaction that is {}", transaction.status());
             return Err(transaction.error(ErrorKind::InvalidTransaction, message));
         }
-        let _ended = context.with(|frame| frame.transaction.replace(transaction));
         Ok(())
     }
 

@@ -3,10 +3,10 @@ use std::time::Duration;
 
 use jta_api::{Cause, Error, ErrorKind, Result};
 
+use crate::Manager;
 use crate::context::Frame;
 use crate::machine::Intent;
 use crate::transaction::{Tx, Verdict};
-use crate::{Guard, Manager};
 
 /// Which transaction a piece of work runs in.
 ///
@@ -52,6 +52,18 @@ pub enum Attribute {
 /// assert_eq!(status, Status::Active);
 /// # Ok::<(), Error>(())
 /// ```
+///
+/// # A scope owns its transaction
+///
+/// The work ends the transaction by returning `Ok` or `Err`, and in no other way.
+///
+/// | The work | What happens |
+/// |---|---|
+/// | calls `commit` or `rollback` on the scope's transaction | The call fails with `Security` and marks the transaction for rollback. The transaction stays the work's, so no later statement runs in auto-commit. |
+/// | begins a transaction of its own, and returns without ending or suspending it | The scope rolls that transaction back, and fails with `IllegalState`. |
+/// | calls `set_rollback_only` | The scope rolls back, and fails with `Rollback`. |
+///
+/// Another thread may roll the transaction back, but not commit it.
 #[derive(Debug, Clone, Copy)]
 #[must_use]
 pub struct Scope<'a> {
@@ -100,6 +112,42 @@ pub(crate) fn conclude<T, E: From<Error>>(
             // Damage matters more than the error that led to the rollback.
             verdict.map_or(Ok(()), Verdict::into_rollback)?;
             Err(Failure { error, transient })
+        }
+    }
+}
+
+/// The result of work that left `transaction` open, which has been rolled back since.
+#[cold]
+pub(crate) fn left_open<T, E: From<Error>>(
+    result: Result<T, E>,
+    transaction: &Tx,
+    rollback: Result<Verdict>,
+) -> Result<T, E> {
+    let error = transaction.left_open(rollback);
+    match result {
+        // An early return is the usual way to leave one open, and its error is the cause.
+        Err(own) if error.kind() == ErrorKind::IllegalState => Err(own),
+        _ => Err(error.into()),
+    }
+}
+
+/// Ends the transaction that a blocking scope began, also after a panic.
+struct Ownership<'a>(Option<&'a Tx>);
+
+impl Ownership<'_> {
+    #[inline]
+    fn end(transaction: &Tx, intent: Intent) -> Result<Verdict> {
+        transaction.set_scoped(false);
+        transaction.coordinator().context.with(|frame| frame.scoped = None);
+        transaction.end_released(intent)
+    }
+}
+
+impl Drop for Ownership<'_> {
+    fn drop(&mut self) {
+        if let Some(transaction) = self.0 {
+            // A heuristic outcome is logged and recorded, and the panic says the rest.
+            let _ = Self::end(transaction, Intent::Rollback);
         }
     }
 }
@@ -170,18 +218,25 @@ impl<'a> Scope<'a> {
         work: impl FnOnce() -> Result<T, E>,
     ) -> Result<T, Failure<E>> {
         let context = self.manager.coordinator().context;
-        let outer = context.with(|frame| frame.clone());
+        let outer = context.with(|frame| frame.share());
         let (placement, mut frame) =
             self.place(&outer).map_err(|error| Failure::last(error.into()))?;
+        let work = || {
+            let result = work();
+            match context.with(Frame::take_left_open) {
+                None => result,
+                Some(open) => left_open(result, &open, open.end_blocking(Intent::Rollback)),
+            }
+        };
         context.enter(&mut frame, || match placement {
             Placement::Outside => work().map_err(Failure::last),
             Placement::Joined(transaction) => Participation(Some(transaction)).close(work()),
             Placement::Begun(transaction) => {
-                let guard = Guard::new(transaction);
+                let mut ownership = Ownership(Some(&transaction));
                 let result = work();
-                let verdict =
-                    guard.end(if result.is_ok() { Intent::Commit } else { Intent::Rollback });
-                conclude(result, verdict)
+                ownership.0 = None;
+                let intent = if result.is_ok() { Intent::Commit } else { Intent::Rollback };
+                conclude(result, Ownership::end(&transaction, intent))
             }
         })
     }
@@ -190,14 +245,15 @@ impl<'a> Scope<'a> {
     #[inline]
     pub(crate) fn place(self, outer: &Frame) -> Result<(Placement, Frame)> {
         use Attribute::{Mandatory, Never, NotSupported, Required, RequiresNew, Supports};
-        Ok(match (self.attribute, &outer.transaction) {
+        let (placement, mut frame) = match (self.attribute, &outer.transaction) {
             (Required | Mandatory | Supports, Some(current)) => {
                 current.check_joinable()?;
-                (Placement::Joined(current.clone()), outer.clone())
+                (Placement::Joined(current.clone()), outer.share())
             }
             (Required, None) | (RequiresNew, _) => {
                 let timeout = if self.timeout.is_zero() { outer.timeout } else { self.timeout };
                 let transaction = self.manager.anchors().begin(timeout, None)?;
+                transaction.set_scoped(true);
                 (Placement::Begun(transaction.clone()), outer.beneath(Some(transaction)))
             }
             (Supports | Never, None) | (NotSupported, _) => {
@@ -211,6 +267,8 @@ impl<'a> Scope<'a> {
                 let message = "the work must Never run in a transaction, and the caller has one";
                 return Err(current.error(ErrorKind::IllegalState, message));
             }
-        })
+        };
+        frame.scoped = frame.transaction.as_ref().map(|transaction| transaction.serial);
+        Ok((placement, frame))
     }
 }

@@ -19,7 +19,7 @@ use crate::directory::Source;
 use crate::machine::Intent;
 use crate::platform::Runtime;
 use crate::resource::{Driver, Resource};
-use crate::scope::{Failure, Participation, Placement, conclude};
+use crate::scope::{Failure, Participation, Placement, conclude, left_open};
 use crate::transaction::{Callback, Rank, Tx, Verdict};
 use crate::watch::from_now;
 use crate::{Attribute, Manager, Recovery, Scope};
@@ -55,6 +55,7 @@ struct Ownership<'a>(Option<&'a Tx>);
 impl Drop for Ownership<'_> {
     fn drop(&mut self) {
         if let Some(transaction) = self.0 {
+            transaction.set_scoped(false);
             transaction
                 .abort(transaction.reason(Cause::Application, "its task was dropped or panicked"));
         }
@@ -63,6 +64,7 @@ impl Drop for Ownership<'_> {
 
 impl Tx {
     async fn end_async(&self, intent: Intent) -> Result<Verdict> {
+        self.check_own()?;
         let context = self.coordinator().context;
         let released = context.release(self);
         let verdict = match self.shared() {
@@ -79,11 +81,17 @@ impl Tx {
 
 impl AsyncTransaction for Tx {
     fn commit_async(&self) -> BoxFuture<'_, Result<Receipt>> {
-        Box::pin(async { self.end_async(Intent::Commit).await?.into_commit() })
+        Box::pin(async {
+            self.check_caller_may_end(Intent::Commit)?;
+            self.end_async(Intent::Commit).await?.into_commit()
+        })
     }
 
     fn rollback_async(&self) -> BoxFuture<'_, Result<()>> {
-        Box::pin(async { self.end_async(Intent::Rollback).await?.into_rollback() })
+        Box::pin(async {
+            self.check_caller_may_end(Intent::Rollback)?;
+            self.end_async(Intent::Rollback).await?.into_rollback()
+        })
     }
 
     fn enlist_async_resource<'a>(
@@ -139,8 +147,11 @@ impl AsyncTransactionManager for Manager {
         Box::pin(async move {
             let transaction = transaction.map(|transaction| self.own(transaction)).transpose()?;
             let frame = self.task_frame().beneath(transaction);
-            self.coordinator().context.follow(frame, work).await;
-            Ok(())
+            self.run_in(frame, async {
+                work.await;
+                Ok(())
+            })
+            .await
         })
     }
 
@@ -198,7 +209,7 @@ impl Manager {
     /// Dropping the future drops `work`, and leaves the transaction as it is.
     pub fn hand_over<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
         let context = self.coordinator().context;
-        context.follow(context.with(|frame| frame.clone()), Box::pin(work))
+        context.follow(context.with(|frame| frame.share()), Box::pin(work))
     }
 
     /// Like [`register_lazy`](Self::register_lazy), for an async data source. Call it inside the
@@ -219,7 +230,10 @@ impl Manager {
     /// # Cancellation
     /// Only the waiting stops.
     pub async fn recover_async(&self, wait: Duration) -> Recovery {
-        self.coordinator().recover(from_now(wait)).await
+        match self.refuse_in_child() {
+            Some(report) => report,
+            None => self.coordinator().recover(from_now(wait)).await,
+        }
     }
 
     /// See [`drain`](Self::drain).
@@ -227,7 +241,10 @@ impl Manager {
     /// # Cancellation
     /// Only the waiting stops: the manager still takes no more transactions.
     pub async fn drain_async(&self, wait: Duration) -> Recovery {
-        self.coordinator().drain(from_now(wait)).await
+        match self.refuse_in_child() {
+            Some(report) => report,
+            None => self.coordinator().drain(from_now(wait)).await,
+        }
     }
 
     /// See [`shutdown`](Self::shutdown). Call it before the runtime ends, while async resources can
@@ -239,15 +256,31 @@ impl Manager {
     /// # Errors
     /// As for [`shutdown`](Self::shutdown).
     pub async fn shutdown_async(&self, wait: Duration) -> Result<()> {
+        self.coordinator().check_process()?;
         let coordinator = self.coordinator().clone();
         let rest = Box::pin(async move { coordinator.shut_down(from_now(wait)).await });
         Unstoppable { coordinator: self.coordinator(), rest: Some(rest) }.await
     }
 
+    /// Runs `work` in `frame`, and rolls back a transaction that it leaves open.
+    async fn run_in<T, E: From<Error>>(
+        &self,
+        mut frame: Frame,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        let result = self.coordinator().context.follow_in(&mut frame, work).await;
+        match frame.take_left_open() {
+            None => result,
+            Some(open) => {
+                left_open(result, &open, Box::pin(open.end_async(Intent::Rollback)).await)
+            }
+        }
+    }
+
     /// The frame of the future that is being polled. The thread's own never counts.
     fn task_frame(&self) -> Frame {
         let context = self.coordinator().context;
-        context.with(|frame| if frame.in_task { frame.clone() } else { Frame::default() })
+        context.with(|frame| if frame.in_task { frame.share() } else { Frame::default() })
     }
 }
 
@@ -295,7 +328,7 @@ impl Scope<'_> {
     ) -> Result<T, Failure<E>> {
         let placed = self.place(&self.manager.task_frame());
         let (placement, frame) = placed.map_err(|error| Failure::last(error.into()))?;
-        let work = self.manager.coordinator().context.follow(frame, work);
+        let work = self.manager.run_in(frame, work);
         match placement {
             Placement::Outside => work.await.map_err(Failure::last),
             Placement::Joined(transaction) => Participation(Some(transaction)).close(work.await),
@@ -303,6 +336,7 @@ impl Scope<'_> {
                 let mut ownership = Ownership(Some(&transaction));
                 let result = work.await;
                 ownership.0 = None;
+                transaction.set_scoped(false);
                 let intent = if result.is_ok() { Intent::Commit } else { Intent::Rollback };
                 conclude(result, transaction.end_async(intent).await)
             }

@@ -12,7 +12,7 @@ macro_rules! sources {
 
 sources! {
     builder: "../../../jta-tm/src/builder.rs",
-    context: "../../../jta-tm/src/context.rs",
+    context: "../../../jta-tm/src/context/mod.rs",
     coordinator: "../../../jta-tm/src/coordinator.rs",
     directory: "../../../jta-tm/src/directory.rs",
     guard: "../../../jta-tm/src/guard.rs",

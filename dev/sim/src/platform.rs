@@ -1,11 +1,17 @@
 //! The twin of the `platform` module of `jta-tm`, which says what each item is for.
 
+#[path = "thread.rs"]
+mod thread;
+
 use std::io;
 use std::ops::{Deref, DerefMut};
 use std::sync::{LazyLock, TryLockError};
 use std::time::{Instant, SystemTime};
 
 use jta_xa::BoxFuture;
+pub(crate) use thread::{
+    Lasting, TaskId, at_thread_exit, current_task, in_runtime, is_polled, lasting,
+};
 
 use crate::sim::executor::{self, Pid, Role};
 pub(crate) use crate::sim::executor::{Alarm, block_on};
@@ -98,6 +104,10 @@ impl Platform {
     /// A dead process must not wait for anything either.
     pub(crate) fn is_background(&self) -> bool {
         !executor::is_alive(self.0) || executor::role() == Role::Keeper
+    }
+
+    pub(crate) fn is_inherited(&self) -> bool {
+        false
     }
 
     pub(crate) fn offload(&self, job: Box<dyn FnOnce() + Send>) {

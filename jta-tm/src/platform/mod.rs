@@ -3,6 +3,7 @@
 
 mod helpers;
 mod keeper;
+mod thread;
 
 use std::future::Future;
 use std::io;
@@ -10,7 +11,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
-use std::thread::{self, Thread};
+use std::thread::Thread;
 use std::time::{Instant, SystemTime};
 
 use jta_xa::BoxFuture;
@@ -21,6 +22,9 @@ use keeper::Keeper;
 // It does not poison: no code of others runs under a lock, so no panic leaves one half done.
 pub(crate) use parking_lot::Mutex;
 pub(crate) use std::thread_local as per_thread;
+pub(crate) use thread::{
+    Lasting, TaskId, at_thread_exit, current_task, in_runtime, is_polled, lasting,
+};
 
 /// How many parts the table of live transactions has, so that threads seldom share one.
 pub(crate) const SHARDS: usize = 32;
@@ -39,11 +43,19 @@ pub(crate) fn wall_clock() -> SystemTime {
 pub(crate) struct Platform {
     keeper: Keeper,
     helpers: Helpers,
+    process: forkguard::Guard,
 }
 
 impl Platform {
     pub(crate) fn start() -> io::Result<Self> {
-        Ok(Self { keeper: Keeper::start()?, helpers: Helpers::start()? })
+        let process = forkguard::Guard::try_new().map_err(io::Error::other)?;
+        Ok(Self { keeper: Keeper::start()?, helpers: Helpers::start()?, process })
+    }
+
+    /// Whether this process is a forked child of the one that has the threads. Makes no system call.
+    #[inline]
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.process.clone().detected_fork()
     }
 
     /// Runs a task, which must never block, in the background.
@@ -74,14 +86,15 @@ pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
     if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
         return output;
     }
-    let sleeper = Arc::new(Sleeper { thread: thread::current(), woken: AtomicBool::new(false) });
+    let sleeper =
+        Arc::new(Sleeper { thread: std::thread::current(), woken: AtomicBool::new(false) });
     let waker = Waker::from(sleeper.clone());
     loop {
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
             return output;
         }
         while !sleeper.woken.swap(false, Ordering::Acquire) {
-            thread::park();
+            std::thread::park();
         }
     }
 }

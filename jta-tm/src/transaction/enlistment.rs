@@ -142,6 +142,7 @@ impl Tx {
         name: &str,
         resource: XaResult<Resource>,
     ) -> Result<((u32, &Registered), Resource)> {
+        self.coordinator().check_process()?;
         let registered =
             self.coordinator().directory.find(name).ok_or_else(|| self.unregistered(name))?;
         let unfit = |error| {

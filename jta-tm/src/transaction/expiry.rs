@@ -23,6 +23,9 @@ impl Tx {
     /// transaction, it is then rolled back in the background; otherwise its driver finds the doom.
     /// Never blocks. Returns whether it was in time.
     pub(crate) fn abort(&self, reason: Error) -> bool {
+        if self.coordinator().check_process().is_err() {
+            return false;
+        }
         let Some(transaction) = self.shared() else { return false };
         let mut state = self.state.lock();
         if !state.phase.takes_work() && !matches!(state.phase, Phase::Voting | Phase::Undoing) {

@@ -7,13 +7,14 @@ mod calls;
 mod completion;
 mod enlistment;
 mod expiry;
+mod ownership;
 mod recording;
 mod roster;
 mod verdict;
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 use std::time::{Duration, Instant};
 
 use jta_api::{Cause, Error, ErrorKind, Receipt, Result, Status, Synchronization, Transaction};
@@ -77,6 +78,8 @@ pub(crate) struct Tx {
     timeout: Duration,
     /// Follows `state`, and is read without the lock.
     status: AtomicI32,
+    /// Whether a scope began it, and that scope's work is running.
+    scoped: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -96,6 +99,7 @@ impl Tx {
             deadline,
             timeout,
             status: AtomicI32::new(Status::Active.number()),
+            scoped: AtomicBool::new(false),
             state: Mutex::new(State {
                 phase: Phase::Open,
                 doom: None,
@@ -172,6 +176,7 @@ impl Tx {
     }
 
     pub(crate) fn check_takes_work(&self) -> Result<()> {
+        self.coordinator().check_process()?;
         self.check_active(&self.state.lock(), "do more work")
     }
 
@@ -216,34 +221,11 @@ impl Tx {
         }
     }
 
-    #[inline]
-    fn check_own(&self) -> Result<()> {
-        if self.superior.is_some() {
-            let message = "only its superior may end an imported transaction";
-            return Err(self.error(ErrorKind::Security, message));
-        }
-        Ok(())
-    }
-
     /// Commits or rolls back for the transaction's user.
     #[cfg(feature = "tokio")]
     pub(crate) async fn end(&self, intent: Intent, driver: Driver) -> Result<Verdict> {
         self.check_own()?;
         self.complete(intent, driver).await
-    }
-
-    /// Ends it, and takes it off the calling thread if it is there.
-    #[inline]
-    pub(crate) fn end_released(&self, intent: Intent) -> Result<Verdict> {
-        let context = self.coordinator().context;
-        let released = context.release(self);
-        self.end_blocking(intent).inspect_err(|_| context.restore(released))
-    }
-
-    #[inline]
-    pub(crate) fn end_blocking(&self, intent: Intent) -> Result<Verdict> {
-        self.check_own()?;
-        self.complete_blocking(intent)
     }
 }
 
@@ -274,10 +256,12 @@ impl Transaction for Tx {
     }
 
     fn commit(&self) -> Result<Receipt> {
+        self.check_caller_may_end(Intent::Commit)?;
         self.end_released(Intent::Commit)?.into_commit()
     }
 
     fn rollback(&self) -> Result<()> {
+        self.check_caller_may_end(Intent::Rollback)?;
         self.end_released(Intent::Rollback)?.into_rollback()
     }
 

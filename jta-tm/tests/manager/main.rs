@@ -8,6 +8,7 @@ mod limits;
 mod observability;
 mod operator;
 mod outcomes;
+mod ownership;
 mod recovery;
 mod rig;
 mod sending;
@@ -16,4 +17,6 @@ mod synchronizations;
 mod takeover;
 #[cfg(feature = "tokio")]
 mod tasks;
+#[cfg(feature = "tokio")]
+mod threads_of_tasks;
 mod timeouts;

@@ -36,6 +36,7 @@ mod bank;
 mod cancellation;
 mod connections;
 mod retries;
+mod scopes;
 mod store;
 mod tasks;
 mod threads;

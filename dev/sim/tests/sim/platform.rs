@@ -1,6 +1,9 @@
 //! The twin of the `platform` module of `jta-tm`, on shuttle. Time stands still until a test moves
 //! it, and every task and job has a thread of its own.
 
+#[path = "../../src/thread.rs"]
+mod thread;
+
 use std::io;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime};
@@ -9,6 +12,9 @@ use jta_xa::BoxFuture;
 pub(crate) use shuttle::future::block_on;
 use shuttle::sync::MutexGuard;
 pub(crate) use shuttle::thread_local as per_thread;
+pub(crate) use thread::{
+    Lasting, TaskId, at_thread_exit, current_task, in_runtime, is_polled, lasting,
+};
 
 use crate::watch::Watch;
 
@@ -58,6 +64,10 @@ impl Platform {
     }
 
     pub(crate) fn is_background(&self) -> bool {
+        false
+    }
+
+    pub(crate) fn is_inherited(&self) -> bool {
         false
     }
 

@@ -1,54 +1,49 @@
 //! Which transaction the running code belongs to, per manager. A task's context is put on the
 //! thread for the length of each poll, so blocking and async code read the same place.
 
+mod frame;
+mod tasks;
+
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
-use jta_log::Serial;
+pub(crate) use frame::{Association, Frame};
 
-use crate::platform::per_thread;
+use crate::platform::{Lasting, at_thread_exit, lasting, per_thread};
 use crate::transaction::Tx;
 
-#[derive(Default, Clone)]
-pub(crate) struct Frame {
-    pub(crate) transaction: Option<Arc<Tx>>,
-    /// For the transactions that begin here. Zero stands for the manager's default.
-    pub(crate) timeout: Duration,
-    /// The transactions that wait for this frame's work to return.
-    pub(crate) set_aside: Vec<Serial>,
-    /// Whether the frame is a future's, and not the thread's own.
-    pub(crate) in_task: bool,
-    /// Whether the frame is a before-completion callback's.
-    pub(crate) in_callback: bool,
-}
-
-impl Frame {
-    pub(crate) fn of(transaction: &Arc<Tx>) -> Self {
-        Self { transaction: Some(transaction.clone()), ..Self::default() }
-    }
-
-    /// The frame for work that runs beneath this one, in another transaction or in none.
-    pub(crate) fn beneath(&self, transaction: Option<Arc<Tx>>) -> Self {
-        let mut set_aside = self.set_aside.clone();
-        let inner = transaction.as_ref().map(|inner| inner.serial);
-        let outer = self.transaction.as_ref().map(|outer| outer.serial);
-        set_aside.extend(outer.filter(|outer| Some(*outer) != inner));
-        Self { transaction, timeout: self.timeout, set_aside, ..Self::default() }
-    }
-
-    fn is_blank(&self) -> bool {
-        self.transaction.is_none()
-            && self.timeout.is_zero()
-            && self.set_aside.is_empty()
-            && !self.in_task
-            && !self.in_callback
-    }
+/// A thread's frames, one for each manager that it uses.
+struct Frames {
+    /// Most threads use one manager, and then allocate nothing.
+    first: (Context, Frame),
+    others: Vec<(Context, Frame)>,
 }
 
 per_thread! {
-    static FRAMES: RefCell<Vec<(Context, Frame)>> = const { RefCell::new(Vec::new()) };
+    static FRAMES: Lasting<RefCell<Frames>> = const { lasting(RefCell::new(Frames::new())) };
+}
+
+impl Frames {
+    const fn new() -> Self {
+        Self { first: (Context(0), Frame::new(false)), others: Vec::new() }
+    }
+
+    #[cold]
+    fn find(&mut self, context: Context) -> &mut Frame {
+        if let Some(index) = self.others.iter().position(|(known, _)| *known == context) {
+            return &mut self.others[index].1;
+        }
+        at_thread_exit(|| drop(FRAMES.try_with(|frames| frames.replace(Self::new()))));
+        if self.first.1.is_blank() {
+            self.first = (context, Frame::new(false));
+            return &mut self.first.1;
+        }
+        self.others.retain(|(_, frame)| !frame.is_blank());
+        let index = self.others.len();
+        self.others.push((context, Frame::new(false)));
+        &mut self.others[index].1
+    }
 }
 
 /// One manager's key to the frames.
@@ -57,30 +52,23 @@ pub(crate) struct Context(u64);
 
 impl Context {
     pub(crate) fn new() -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
+        static NEXT: AtomicU64 = AtomicU64::new(1);
         Self(NEXT.fetch_add(1, Ordering::Relaxed))
     }
 
-    /// `visit` must not run others' code, nor drop a transaction. On a thread that is ending, it
-    /// sees a blank frame.
+    /// `visit` must not run others' code, nor drop a transaction.
     #[inline(always)]
     pub(crate) fn with<R>(self, visit: impl FnOnce(&mut Frame) -> R) -> R {
-        let mut visit = Some(visit);
-        let mut once = |frame: &mut Frame| visit.take().expect("it is called once")(frame);
         let visited = FRAMES.try_with(|frames| {
-            let mut frames = frames.borrow_mut();
-            let known = frames.iter().position(|(context, _)| *context == self);
-            let index = known.unwrap_or_else(|| self.add_to(&mut frames));
-            once(&mut frames[index].1)
+            let frames = &mut *frames.borrow_mut();
+            let frame =
+                if frames.first.0 == self { &mut frames.first.1 } else { frames.find(self) };
+            if let Some(tasks) = &mut frame.tasks {
+                tasks.switch(&mut frame.transaction);
+            }
+            visit(frame)
         });
-        visited.unwrap_or_else(|_| once(&mut Frame::default()))
-    }
-
-    #[cold]
-    fn add_to(self, frames: &mut Vec<(Self, Frame)>) -> usize {
-        frames.retain(|(_, frame)| !frame.is_blank());
-        frames.push((self, Frame::default()));
-        frames.len() - 1
+        visited.expect("the frames last as long as their thread")
     }
 
     #[inline]
@@ -88,11 +76,13 @@ impl Context {
         self.with(|frame| frame.transaction.clone())
     }
 
-    /// Takes `transaction` off the thread, if it is there.
+    /// Takes `transaction` off the thread, if it is there. A scope keeps its transaction until its
+    /// work has returned.
     #[inline]
     pub(crate) fn release(self, transaction: &Tx) -> Option<Arc<Tx>> {
         self.with(|frame| {
-            frame.transaction.take_if(|current| std::ptr::eq(&**current, transaction))
+            let kept = frame.scoped == Some(transaction.serial);
+            frame.transaction.take_if(|current| !kept && std::ptr::eq(&**current, transaction))
         })
     }
 
@@ -131,10 +121,16 @@ impl Context {
     /// too: they belong to the work, and not to whoever drops it.
     #[cfg(feature = "tokio")]
     pub(crate) async fn follow<F: Future>(self, mut frame: Frame, future: F) -> F::Output {
+        self.follow_in(&mut frame, future).await
+    }
+
+    /// The same, for a caller that looks at the frame afterwards.
+    #[cfg(feature = "tokio")]
+    pub(crate) async fn follow_in<F: Future>(self, frame: &mut Frame, future: F) -> F::Output {
         use std::pin::{Pin, pin};
         use std::task::{Poll, ready};
 
-        struct Followed<'a, F>(Context, Frame, Pin<&'a mut Option<F>>);
+        struct Followed<'a, F>(Context, &'a mut Frame, Pin<&'a mut Option<F>>);
 
         impl<F> Drop for Followed<'_, F> {
             fn drop(&mut self) {

@@ -1,0 +1,23 @@
+//! The twin of `platform::thread` in `jta-tm`. No tokio runs here, and no thread-local's destructor
+//! uses the manager.
+
+pub(crate) type Lasting<T> = T;
+pub(crate) type TaskId = u64;
+
+pub(crate) const fn lasting<T>(value: T) -> T {
+    value
+}
+
+pub(crate) fn at_thread_exit(_: fn()) {}
+
+pub(crate) fn current_task() -> Option<TaskId> {
+    None
+}
+
+pub(crate) fn is_polled() -> bool {
+    false
+}
+
+pub(crate) fn in_runtime() -> bool {
+    false
+}
