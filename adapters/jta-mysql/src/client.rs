@@ -1,7 +1,8 @@
 use std::io;
 
+use filedescriptor::FileDescriptor;
 use jta_sql::Outcome::{self, Done, Streaming};
-use jta_sql::{Park, Runner, Text as Sql};
+use jta_sql::{Attempt, Caller, Failure, Park, Role, Runner, Server, Text as Sql};
 use jta_xa::{XaCode, XaError, XaResult};
 use mysql::prelude::{AsStatement, BinQuery, FromRow, Protocol, Queryable, TextQuery};
 use mysql::{
@@ -9,8 +10,8 @@ use mysql::{
     Row, Statement, Text, from_row, from_row_opt,
 };
 
-use crate::config::failure;
-use crate::wire::MySqlWire;
+use crate::config::{Config, failure};
+use crate::wire::{MySqlWire, set_timeout};
 
 jta_sql::blocking_adapter! {
     wire = MySqlWire, runner = Park, held = PooledConn;
@@ -39,15 +40,29 @@ jta_sql::blocking_adapter! {
 }
 
 impl MySqlSource {
-    /// Opens a connection of the driver's own with this source's URL and TLS settings. It takes
-    /// part in no global transaction, and has no deadline once its socket is open.
+    /// Opens a connection of the driver's own with this source's hosts, password and TLS settings.
+    /// It takes part in no global transaction, and has no time limit once it is open.
     ///
     /// # Errors
     /// `XAER_RMFAIL` if the server is out of reach; `XAER_RMERR` if it refuses.
     pub fn connect_plain(&self) -> XaResult<Conn> {
-        let connected = self.0.config().connect(self.0.connect_limit(), Conn::new);
-        connected.map_err(|failure| self.0.unreachable(&failure))
+        Park.block_on(self.0.connect_plain(connect_plain))
     }
+}
+
+async fn connect_plain(
+    config: &Config,
+    attempt: Attempt,
+) -> std::result::Result<(Conn, Option<Role>), Failure> {
+    let needs_role = attempt.needs_role;
+    let open = move |opts| {
+        let mut connection = Conn::new(opts)?;
+        let role = needs_role.then(|| connection.query_first(Role::query(Server::MySql)));
+        set_timeout(&FileDescriptor::dup(&connection).map_err(io::Error::other)?, None)?;
+        Ok((connection, role.transpose()?))
+    };
+    let (connection, role) = config.connect(attempt, open).await?;
+    Ok((connection, role.map(|value: Option<Vec<u8>>| Role::parse(value)).transpose()?))
 }
 
 fn refusal(error: XaError) -> Error {
@@ -141,7 +156,9 @@ fn run<T>(
     call: impl FnOnce(PooledConn) -> Result<T>,
 ) -> Result<T> {
     let mut statement = runner.block_on(core.statement(sql)).map_err(refusal)?;
-    let connection = statement.wire().map_err(refusal)?.take(None);
+    let wire = statement.wire().map_err(refusal)?;
+    wire.reader = matches!(success, Streaming).then(Caller::current);
+    let connection = wire.take(None);
     if let (Ok(connection), Some(prepared)) = (&connection, prepared)
         && let Err(error) = check_owner(connection, prepared)
     {

@@ -1,22 +1,24 @@
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use jta_sql::{Failure, TlsMode, Url};
+use jta_sql::{Attempt, Failure, TlsMode, Url};
 use jta_xa::XaResult;
 use mysql::{DriverError, Error, Opts, OptsBuilder, PoolConstraints, PoolOpts, SslOpts, UrlError};
 
 /// How many prepared statements a session keeps, unless the URL says otherwise.
 const CACHED_STATEMENTS: usize = 100;
 
-/// The driver's settings.
+/// The driver's settings for one host.
+#[derive(Clone)]
 pub(crate) struct Config {
     opts: Opts,
     /// TLS is only preferred.
     may_go_plain: bool,
     /// The server offered no TLS last time. The driver can only find out by a handshake that it
     /// breaks off, and the server logs each of those.
-    went_plain: AtomicBool,
+    went_plain: Arc<AtomicBool>,
 }
 
 impl Config {
@@ -25,6 +27,11 @@ impl Config {
         let host = url.only_host()?;
         let parameters = url.parameters.iter().cloned().collect();
         let defaults = OptsBuilder::new().stmt_cache_size(CACHED_STATEMENTS);
+        // The driver's default is not to probe an idle connection at all.
+        let defaults = defaults.tcp_keepalive_time_ms(Some(60_000));
+        #[cfg(any(target_os = "linux", target_os = "macos"))]
+        let defaults =
+            defaults.tcp_keepalive_probe_interval_secs(Some(10)).tcp_keepalive_probe_count(Some(6));
         let builder = defaults.from_hash_map(&parameters).map_err(|error| match error {
             UrlError::UnknownParameter(name) => Url::invalid(format!("unknown parameter {name:?}")),
             UrlError::InvalidValue(name, _) => Url::invalid(format!("bad value of {name:?}")),
@@ -50,16 +57,37 @@ impl Config {
             .ssl_opts(ssl_opts(url))
             .pool_opts(alone);
         let may_go_plain = url.tls.mode == TlsMode::Prefer;
-        Ok(Self { opts: builder.into(), may_go_plain, went_plain: AtomicBool::new(false) })
+        Ok(Self { opts: builder.into(), may_go_plain, went_plain: Arc::default() })
     }
 
-    /// Calls `open` with the options, and once more without TLS if that is allowed and needed.
-    pub(crate) fn connect<T>(
+    /// Calls `open` with the options for `attempt`. It does so on another thread, because the driver
+    /// has no limit for looking a name up, and only one for each packet of the login.
+    pub(crate) async fn connect<T: Send + 'static>(
         &self,
-        limit: Duration,
+        attempt: Attempt,
+        open: impl Fn(OptsBuilder) -> mysql::Result<T> + Send + 'static,
+    ) -> Result<T, Failure> {
+        let (config, threads) = (self.clone(), attempt.threads.clone());
+        threads.run("the driver", move || config.connect_here(&attempt, open)).await?
+    }
+
+    /// Calls `open`, and once more without TLS if that is allowed and needed.
+    fn connect_here<T>(
+        &self,
+        attempt: &Attempt,
         open: impl Fn(OptsBuilder) -> mysql::Result<T>,
     ) -> Result<T, Failure> {
-        let builder = || OptsBuilder::from_opts(self.opts.clone()).tcp_connect_timeout(Some(limit));
+        let limit = attempt.deadline.remaining();
+        let builder = || {
+            let builder = OptsBuilder::from_opts(self.opts.clone())
+                .tcp_connect_timeout(Some(limit))
+                .read_timeout(Some(limit))
+                .write_timeout(Some(limit));
+            match &attempt.password {
+                Some(password) => builder.pass(Some(password)),
+                None => builder,
+            }
+        };
         if self.went_plain.load(Ordering::Relaxed) {
             return open(builder().ssl_opts(None)).map_err(|error| {
                 self.went_plain.store(false, Ordering::Relaxed);
@@ -75,7 +103,7 @@ impl Config {
         match open(builder()) {
             Err(Error::DriverError(DriverError::TlsNotSupported)) if self.may_go_plain => {
                 self.went_plain.store(true, Ordering::Relaxed);
-                self.connect(limit, open)
+                self.connect_here(attempt, open)
             }
             opened => opened.map_err(|error| connect_failure(&error, limit)),
         }

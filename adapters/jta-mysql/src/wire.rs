@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use filedescriptor::FileDescriptor;
-use jta_sql::{Breaker, Failure, Rows, Server, Url, Wire};
+use jta_sql::{Attempt, Breaker, Caller, Failure, Park, Rows, Server, Url, Wire};
 use jta_xa::XaResult;
 use mysql::prelude::Queryable;
 use mysql::{Pool, PooledConn, Value};
@@ -17,23 +17,26 @@ pub(crate) struct MySqlWire {
     /// Holds just this connection, and never opens another. The driver's stream of rows can own a
     /// pooled connection and gives it back when dropped, so it need not borrow from under our lock.
     slot: Pool,
-    /// A second handle on the socket, to change its deadline and to shut it.
+    /// A second handle on the socket, to change its timeout and to shut it.
     socket: Arc<FileDescriptor>,
-    deadline: Option<Duration>,
-    /// The longest wait for a stream of rows to give the connection back.
-    patience: Duration,
+    timeout: Option<Duration>,
+    /// Who got the last result, unless that is known to be dropped.
+    pub(crate) reader: Option<Caller>,
+}
+
+/// Sets how long the socket may take for one read or write.
+pub(crate) fn set_timeout(socket: &FileDescriptor, timeout: Option<Duration>) -> io::Result<()> {
+    SockRef::from(socket).set_read_timeout(timeout)?;
+    SockRef::from(socket).set_write_timeout(timeout)
 }
 
 impl MySqlWire {
-    /// The driver's connection, for a call that may take up to `deadline` between two packets.
-    pub(crate) fn take(&mut self, deadline: Option<Duration>) -> mysql::Result<PooledConn> {
-        self.patience = deadline.unwrap_or(self.patience);
-        let connection = self.slot.try_get_conn(self.patience).map_err(|_| {
-            io::Error::other("another client still holds the connection for a query result")
-        })?;
-        if self.deadline != deadline {
-            SockRef::from(&*self.socket).set_read_timeout(deadline)?;
-            self.deadline = deadline;
+    /// The driver's connection, for a call that may take up to `timeout` between two packets.
+    pub(crate) fn take(&mut self, timeout: Option<Duration>) -> mysql::Result<PooledConn> {
+        let connection = self.slot.try_get_conn(Duration::ZERO)?;
+        if self.timeout != timeout {
+            set_timeout(&self.socket, timeout)?;
+            self.timeout = timeout;
         }
         Ok(connection)
     }
@@ -65,13 +68,24 @@ impl Wire for MySqlWire {
         Config::new(url)
     }
 
-    async fn connect(config: &Config, limit: Duration) -> Result<Self, Failure> {
-        config.connect(limit, |opts| {
-            let slot = Pool::new(opts.read_timeout(Some(limit)).write_timeout(Some(limit)))?;
+    async fn connect(config: &Config, attempt: Attempt) -> Result<Self, Failure> {
+        let open = |opts| {
+            let slot = Pool::new(opts)?;
             let socket =
                 FileDescriptor::dup(slot.get_conn()?.as_ref()).map_err(io::Error::other)?;
-            Ok(Self { slot, socket: Arc::new(socket), deadline: Some(limit), patience: limit })
-        })
+            set_timeout(&socket, None)?;
+            Ok(Self { slot, socket: Arc::new(socket), timeout: None, reader: None })
+        };
+        config.connect(attempt, open).await
+    }
+
+    async fn within<F: Future + Send>(limit: Duration, future: F) -> Option<F::Output> {
+        Park::within(limit, future)
+    }
+
+    fn open_result(&mut self) -> Option<Caller> {
+        self.reader = self.reader.filter(|_| self.slot.try_get_conn(Duration::ZERO).is_err());
+        self.reader
     }
 
     async fn run(&mut self, sql: &str, limit: Duration) -> Result<Rows, Failure> {
@@ -82,5 +96,14 @@ impl Wire for MySqlWire {
         let socket = Arc::clone(&self.socket);
         // This fails only on a socket that is shut already.
         Some(Box::new(move || drop(SockRef::from(&*socket).shutdown(Shutdown::Both))))
+    }
+}
+
+impl Drop for MySqlWire {
+    fn drop(&mut self) {
+        // The driver says goodbye as it is dropped, which must not wait for a silent network.
+        if self.open_result().is_none() {
+            let _ = SockRef::from(&*self.socket).set_nonblocking(true);
+        }
     }
 }

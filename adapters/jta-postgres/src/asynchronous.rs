@@ -1,5 +1,13 @@
-use jta_xa::XaResult;
+use std::future::poll_fn;
+use std::pin::pin;
 
+use futures_util::future::{Either, select};
+use jta_sql::{Attempt, Failure, Role, Server};
+use jta_xa::XaResult;
+use tokio_postgres::error::DbError;
+use tokio_postgres::{AsyncMessage, Client};
+
+use crate::config::{Config, Transport, role};
 use crate::methods::methods;
 use crate::wire::PgWire;
 
@@ -24,18 +32,56 @@ jta_sql::async_adapter! {
 }
 
 impl AsyncPgSource {
-    /// Opens a client of the driver's own with this source's URL and TLS settings, and spawns its
-    /// connection on the current runtime. It takes part in no global transaction. Cancelling closes
-    /// the half-open connection.
+    /// Opens a client of the driver's own with this source's hosts, password and TLS settings, and
+    /// spawns its connection on the current runtime. It takes part in no global transaction.
+    /// Cancelling closes the half-open connection.
     ///
     /// # Errors
     /// `XAER_RMFAIL` if the server is out of reach; `XAER_RMERR` if it refuses.
-    pub async fn connect_plain(&self) -> XaResult<tokio_postgres::Client> {
-        let connected = self.0.config().connect(self.0.connect_limit()).await;
-        let (client, transport) = connected.map_err(|failure| self.0.unreachable(&failure))?;
+    pub async fn connect_plain(&self) -> XaResult<Client> {
+        let (client, transport) = self.0.connect_plain(connect_plain).await?;
         tokio::spawn(transport);
         Ok(client)
     }
+
+    /// Like [`connect_plain`](Self::connect_plain), and calls `on_notice` with each notice or
+    /// warning of the server. The call comes before the answer that follows the notice.
+    ///
+    /// # Errors
+    /// As for [`connect_plain`](Self::connect_plain).
+    pub async fn connect_plain_with_notices(
+        &self,
+        mut on_notice: impl FnMut(DbError) + Send + 'static,
+    ) -> XaResult<Client> {
+        let (client, mut transport) = self.0.connect_plain(connect_plain).await?;
+        tokio::spawn(async move {
+            while let Some(Ok(message)) = poll_fn(|context| transport.poll_message(context)).await {
+                if let AsyncMessage::Notice(notice) = message {
+                    on_notice(notice);
+                }
+            }
+        });
+        Ok(client)
+    }
+}
+
+async fn connect_plain(
+    config: &Config,
+    attempt: Attempt,
+) -> Result<((Client, Transport), Option<Role>), Failure> {
+    if tokio::runtime::Handle::try_current().is_err() {
+        return Err(Failure::Unfit("the driver needs a tokio runtime".to_owned()));
+    }
+    let (client, mut transport) = config.connect(&attempt).await?;
+    if !attempt.needs_role {
+        return Ok(((client, transport), None));
+    }
+    let query = Role::query(Server::Postgres);
+    let found = match select(pin!(client.simple_query(query)), &mut transport).await {
+        Either::Left((answer, _)) => role(answer)?,
+        Either::Right(_) => return Err(Failure::Lost("the server hung up".to_owned())),
+    };
+    Ok(((client, transport), Some(found)))
 }
 
 macro_rules! wait {

@@ -1,7 +1,10 @@
-use jta_sql::{Failure, Runner};
-use jta_xa::XaResult;
+use std::mem::ManuallyDrop;
+use std::thread;
 
-use crate::config::connect_failure;
+use jta_sql::{Attempt, Failure, Role, Runner, Server};
+use jta_xa::{XaCode, XaResult};
+
+use crate::config::{Config, connect_failure, role};
 use crate::methods::methods;
 use crate::runtime::PgRunner;
 use crate::wire::PgWire;
@@ -27,21 +30,44 @@ jta_sql::blocking_adapter! {
 }
 
 impl PgSource {
-    /// Opens a client of the driver's own with this source's URL and TLS settings. It takes part in
-    /// no global transaction, and has no deadline once its socket is open.
+    /// Opens a client of the driver's own with this source's hosts, password and TLS settings. It
+    /// takes part in no global transaction, and has no time limit once it is open. Like any
+    /// [`postgres::Client`], it panics inside an async task.
     ///
     /// # Errors
     /// `XAER_RMFAIL` if the server is out of reach; `XAER_RMERR` if it refuses.
-    ///
-    /// # Panics
-    /// Inside an async task, as [`postgres::Client`] does.
     pub fn connect_plain(&self) -> XaResult<postgres::Client> {
-        let connect = || -> Result<_, Failure> {
-            let mut config = postgres::Config::from(self.0.config().driver.clone());
-            config.connect_timeout(self.0.connect_limit());
-            config.connect(self.0.config().connector()?).map_err(|error| connect_failure(&error))
-        };
-        connect().map_err(|failure| self.0.unreachable(&failure))
+        let mut plain = PgRunner::new()?.block_on(self.0.connect_plain(connect_plain))?;
+        plain.0.take().ok_or_else(|| XaCode::RM_FAIL.into())
+    }
+}
+
+/// The driver cannot give up during the login, so it connects on another thread.
+async fn connect_plain(
+    config: &Config,
+    attempt: Attempt,
+) -> Result<(Plain, Option<Role>), Failure> {
+    let mut driver = postgres::Config::from(config.driver(&attempt));
+    driver.connect_timeout(attempt.deadline.remaining());
+    let (connector, needs_role) = (config.connector()?, attempt.needs_role);
+    let connect = move || {
+        let mut client = driver.connect(connector).map_err(|error| connect_failure(&error))?;
+        let answer = needs_role.then(|| client.simple_query(Role::query(Server::Postgres)));
+        Ok((Plain(Some(client)), answer.map(role).transpose()?))
+    };
+    attempt.threads.run("the driver", connect).await?
+}
+
+/// A client that may be dropped inside a runtime, where its own destructor would panic.
+struct Plain(Option<postgres::Client>);
+
+impl Drop for Plain {
+    fn drop(&mut self) {
+        if let Some(client) = self.0.take() {
+            // If no thread starts, the client is leaked with the closure.
+            let client = ManuallyDrop::new(client);
+            let _ = thread::Builder::new().spawn(move || drop(ManuallyDrop::into_inner(client)));
+        }
     }
 }
 

@@ -1,13 +1,12 @@
 use std::error::Error as _;
 use std::io;
-use std::time::Duration;
 
-use jta_sql::{Failure, TlsMode, Url};
+use jta_sql::{Attempt, Failure, Role, TlsMode, Url};
 use jta_xa::XaResult;
 use tokio_postgres::config::SslMode;
 use tokio_postgres::error::Severity;
 use tokio_postgres::tls::MakeTlsConnect;
-use tokio_postgres::{Client, Socket};
+use tokio_postgres::{Client, SimpleQueryMessage, Socket};
 
 #[cfg(feature = "tls")]
 type Connector = tokio_postgres_rustls::MakeRustlsConnect;
@@ -18,9 +17,12 @@ type Connector = tokio_postgres::NoTls;
 pub(crate) type Transport =
     tokio_postgres::Connection<Socket, <Connector as MakeTlsConnect<Socket>>::Stream>;
 
-/// The driver's settings.
+/// The driver's default waits two hours before it probes an idle connection.
+const KEEPALIVE: &str = "keepalives_idle=60 keepalives_interval=10 keepalives_retries=6 ";
+
+/// The driver's settings for one host.
 pub(crate) struct Config {
-    pub(crate) driver: tokio_postgres::Config,
+    driver: tokio_postgres::Config,
     #[cfg(feature = "tls")]
     tls: jta_sql::Tls,
 }
@@ -28,7 +30,7 @@ pub(crate) struct Config {
 impl Config {
     pub(crate) fn new(url: &Url) -> XaResult<Self> {
         url.check_tls_feature(cfg!(feature = "tls"))?;
-        let mut settings = String::new();
+        let mut settings = KEEPALIVE.to_owned();
         for (name, value) in &url.parameters {
             let name = if name == "ApplicationName" { "application_name" } else { name };
             if name.is_empty() || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
@@ -38,9 +40,8 @@ impl Config {
         }
         let mut driver: tokio_postgres::Config =
             settings.parse().map_err(|error| Url::invalid(Failure::describe(&error)))?;
-        for host in &url.hosts {
-            driver.host(&host.name).port(host.port);
-        }
+        let host = url.only_host()?;
+        driver.host(&host.name).port(host.port);
         if let Some(user) = &url.user {
             driver.user(user);
         }
@@ -51,7 +52,7 @@ impl Config {
             driver.dbname(database);
         }
         driver.ssl_mode(match url.tls.mode {
-            TlsMode::Prefer if !url.hosts.iter().all(|host| host.is_socket()) => SslMode::Prefer,
+            TlsMode::Prefer if !host.is_socket() => SslMode::Prefer,
             TlsMode::Disable | TlsMode::Prefer => SslMode::Disable,
             _ => SslMode::Require,
         });
@@ -70,17 +71,33 @@ impl Config {
         Ok(tokio_postgres::NoTls)
     }
 
-    pub(crate) async fn connect(&self, limit: Duration) -> Result<(Client, Transport), Failure> {
-        if tokio::runtime::Handle::try_current().is_err() {
-            return Err(Failure::Unfit("tokio-postgres needs a tokio runtime".to_owned()));
-        }
-        // Each host of a list gets its share, so that a silent one does not hide the next.
-        let hosts = u32::try_from(self.driver.get_hosts().len()).unwrap_or(u32::MAX).max(1);
+    /// The driver's settings for `attempt`.
+    pub(crate) fn driver(&self, attempt: &Attempt) -> tokio_postgres::Config {
         let mut driver = self.driver.clone();
-        let connecting = driver.connect_timeout(limit / hosts).connect(self.connector()?);
-        let connected = tokio::time::timeout(limit, connecting).await;
-        connected.map_err(|_| Failure::silence(limit))?.map_err(|error| connect_failure(&error))
+        if let Some(address) = attempt.address {
+            driver.hostaddr(address);
+        }
+        if let Some(password) = &attempt.password {
+            driver.password(password);
+        }
+        driver
     }
+
+    pub(crate) async fn connect(&self, attempt: &Attempt) -> Result<(Client, Transport), Failure> {
+        let connected = self.driver(attempt).connect(self.connector()?).await;
+        connected.map_err(|error| connect_failure(&error))
+    }
+}
+
+/// Reads the answer to [`Role::query`].
+pub(crate) fn role(
+    answer: Result<Vec<SimpleQueryMessage>, tokio_postgres::Error>,
+) -> Result<Role, Failure> {
+    let messages = answer.map_err(|error| connect_failure(&error))?;
+    Role::parse(messages.iter().find_map(|message| match message {
+        SimpleQueryMessage::Row(row) => row.try_get(0).ok()?,
+        _ => None,
+    }))
 }
 
 /// The server's error, if that is what `error` is.

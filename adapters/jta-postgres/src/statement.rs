@@ -113,7 +113,7 @@ pub(crate) async fn call<T>(
     // Preparing does nothing that a transaction must hold, and often needs no round trip.
     let begin = if prepares { None } else { statement.take_begin() };
 
-    let PgWire { client, cache, pump } = statement.wire()?;
+    let PgWire { client, cache, pump, .. } = statement.wire()?;
     let client = &*client;
     // Requests leave in the order in which their futures are first polled.
     let begun = async {

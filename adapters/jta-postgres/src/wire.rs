@@ -4,7 +4,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use jta_sql::{Failure, Rows, Server, Url, Wire};
+use jta_sql::{Attempt, Failure, Reactor, Rows, Server, Url, Wire};
 use jta_xa::XaResult;
 use lru::LruCache;
 use tokio_postgres::{Client, Error, SimpleQueryMessage, Statement};
@@ -21,6 +21,7 @@ pub(crate) struct PgWire {
     pub(crate) client: Client,
     pub(crate) cache: LruCache<String, Statement>,
     pub(crate) pump: Pump,
+    reactor: Reactor,
 }
 
 /// Moves a client's bytes while one of its calls is awaited. It is no task of its own, so a call
@@ -76,16 +77,24 @@ impl Wire for PgWire {
         Config::new(url)
     }
 
-    async fn connect(config: &Config, limit: Duration) -> Result<Self, Failure> {
-        let (client, transport) = config.connect(limit).await?;
+    async fn connect(config: &Config, attempt: Attempt) -> Result<Self, Failure> {
+        let reactor = Reactor::choose()?;
+        let (client, transport) = reactor.enter(config.connect(&attempt)).await??;
         let pump = Pump(Ok(Box::new(transport)));
-        Ok(Self { client, cache: LruCache::new(CACHED_STATEMENTS), pump })
+        Ok(Self { client, cache: LruCache::new(CACHED_STATEMENTS), pump, reactor })
+    }
+
+    async fn within<F: Future + Send>(limit: Duration, future: F) -> Option<F::Output> {
+        Reactor::within(limit, future).await
+    }
+
+    fn fault(&self) -> Option<Failure> {
+        self.reactor.fault()
     }
 
     async fn run(&mut self, sql: &str, limit: Duration) -> Result<Rows, Failure> {
         let call = self.pump.drive(self.client.simple_query(sql));
-        let answer =
-            tokio::time::timeout(limit, call).await.map_err(|_| Failure::silence(limit))?;
+        let answer = self.reactor.timeout(limit, call).await?;
         let messages = answer
             .map_err(|error| self.pump.failure(&error).unwrap_or_else(|| Failure::lost(&error)))?;
         let rows = messages.iter().filter_map(|message| match message {

@@ -36,8 +36,27 @@ macro_rules! source {
                 self
             }
 
-            /// Sets how long each step of opening a connection may take. The default is the URL's
-            /// `connect_timeout`, or else 10 seconds.
+            /// Gives the current password or token, in place of the URL's. Each new connection asks
+            /// for it: the pool's, recovery's, and the one that stops a statement.
+            ///
+            /// `provider` runs on a thread of its own, so it may block. If it fails, panics or
+            /// outlasts the [connect timeout](Self::connect_timeout), that connection fails with
+            /// `XAER_RMFAIL`, and the next one asks again. The text of its error is shown.
+            #[must_use]
+            pub fn password_provider(
+                mut self,
+                provider: impl Fn() -> Result<String, $crate::jta_xa::BoxError>
+                + Send
+                + Sync
+                + 'static,
+            ) -> Self {
+                self.0.options.password_provider = Some($crate::PasswordProvider::new(provider));
+                self
+            }
+
+            /// Sets how long opening a connection may take in all, from asking for the password to
+            /// setting the session up. The hosts of a list share that time. The default is the
+            /// URL's `connect_timeout`, or else 10 seconds.
             #[must_use]
             pub fn connect_timeout(mut self, timeout: ::std::time::Duration) -> Self {
                 self.0.options.connect_timeout = timeout;
@@ -173,6 +192,12 @@ macro_rules! blocking_adapter {
                     Ok($connection { core: runner.block_on(self.0.connect())?, runner })
                 }
 
+                fn connect_before(&self, end: ::std::time::Instant) -> XaResult<$connection> {
+                    let runner = <$runner as Runner>::new()?;
+                    let core = runner.block_on(self.0.connect_before(Some(end)))?;
+                    Ok($connection { core, runner })
+                }
+
                 fn check(&self) -> XaResult<()> {
                     <$runner as Runner>::new()?.block_on(self.0.check())
                 }
@@ -191,6 +216,10 @@ macro_rules! blocking_adapter {
 
                 fn is_reusable(&self) -> bool {
                     self.core.is_reusable()
+                }
+
+                fn set_deadline(&self, deadline: Option<::std::time::Instant>) {
+                    self.core.set_deadline(deadline);
                 }
 
                 blocking_call!(ping() -> ());
@@ -248,6 +277,15 @@ macro_rules! async_adapter {
 
                 fn connect(&self) -> BoxFuture<'_, XaResult<$connection>> {
                     Box::pin(async { Ok($connection { core: self.0.connect().await? }) })
+                }
+
+                fn connect_before(
+                    &self,
+                    end: ::std::time::Instant,
+                ) -> BoxFuture<'_, XaResult<$connection>> {
+                    Box::pin(async move {
+                        Ok($connection { core: self.0.connect_before(Some(end)).await? })
+                    })
                 }
 
                 fn check(&self) -> BoxFuture<'_, XaResult<()>> {

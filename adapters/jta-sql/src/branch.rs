@@ -1,6 +1,6 @@
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use jta_xa::{XaCode, XaError, XaResult, Xid};
 
@@ -109,6 +109,8 @@ pub(crate) struct Table<W> {
     pub(crate) scanning: bool,
     pub(crate) prepared_at: HashMap<Xid, SystemTime>,
     pub(crate) has_markers: bool,
+    /// When a pool stops waiting for a call outside a branch.
+    pub(crate) deadline: Option<Instant>,
 }
 
 impl<W: Wire> Table<W> {
@@ -123,6 +125,7 @@ impl<W: Wire> Table<W> {
             scanning: false,
             prepared_at: HashMap::new(),
             has_markers: false,
+            deadline: None,
         }
     }
 

@@ -6,7 +6,7 @@ use jta_xa::{Gate, XaCode, XaError, XaResult};
 use crate::branch::{Branch, Local, Phase, Table, Work};
 use crate::dialect::{Safeguard, Sql};
 use crate::effect::Effect;
-use crate::session::SessionGuard;
+use crate::session::{Session, SessionGuard};
 use crate::{Connection, Failure, Stop, Wire};
 
 /// The SQL that the application is about to send.
@@ -54,7 +54,7 @@ impl<W: Wire> Client<W> {
     ///
     /// # Errors
     /// Why the statement must not run.
-    pub async fn statement(&self, text: Text<'_>) -> XaResult<Statement<'_, W>> {
+    pub async fn statement(&self, text: Text<'_>) -> XaResult<Statement<W>> {
         let Binding { connection, branch, gate } = &*self.0;
         let effect = match text {
             Text::Run(sql) => Effect::of(W::SERVER, sql),
@@ -78,7 +78,7 @@ impl<W: Wire> Client<W> {
             guard.execute(safeguard).await?;
             guard.state.safeguard.active = true;
         }
-        Ok(Statement { binding: &self.0, guard, effect })
+        Ok(Statement { binding: Arc::clone(&self.0), guard, effect })
     }
 
     async fn lock_branch_session(&self, serial: u64, effect: &Effect) -> XaResult<SessionGuard<W>> {
@@ -161,13 +161,14 @@ impl<W: Wire> fmt::Debug for Client<W> {
 
 /// The right to send one statement. Dropping it between [`wire`](Self::wire) and
 /// [`finish`](Self::finish) closes the session.
-pub struct Statement<'a, W: Wire> {
-    binding: &'a Binding<W>,
+pub struct Statement<W: Wire> {
     guard: SessionGuard<W>,
+    // After the guard, so that the session is free when a pool gets the connection back.
+    binding: Arc<Binding<W>>,
     effect: Effect,
 }
 
-impl<W: Wire> Statement<'_, W> {
+impl<W: Wire> Statement<W> {
     /// Takes the message that must reach the server before the statement, if its transaction has
     /// not begun. The two may travel together, for the fence stops a write whose begin has failed.
     pub fn take_begin(&mut self) -> Option<String> {
@@ -221,6 +222,12 @@ impl<W: Wire> Statement<'_, W> {
         Ok(self.guard.wire_for_rows()?)
     }
 
+    /// Notes that the statement outlasts the application's call, and returns its session.
+    pub(crate) fn hold(&mut self) -> Arc<Session<W>> {
+        self.guard.held = true;
+        Arc::clone(&self.guard.session)
+    }
+
     /// Reports how the statement ended.
     ///
     /// # Errors
@@ -254,7 +261,7 @@ impl<W: Wire> Statement<'_, W> {
     }
 }
 
-impl<W: Wire> fmt::Debug for Statement<'_, W> {
+impl<W: Wire> fmt::Debug for Statement<W> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Statement").field("effect", &self.effect).finish_non_exhaustive()
     }

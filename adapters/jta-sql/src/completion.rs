@@ -109,7 +109,15 @@ impl<W: Wire> Connection<W> {
             match guard.take().filter(|guard| Arc::ptr_eq(&guard.session, &session)) {
                 Some(guard) => return Ok(EndedBranch { xid, serial, work, guard }),
                 // A statement that is still running may change the verdict, so look again.
-                None => guard = session.lock().await.ok(),
+                None => match session.lock_to_complete().await {
+                    Ok(locked) => guard = Some(locked),
+                    Err(failure) => {
+                        if let Some(branch) = self.table().numbered(serial) {
+                            let cause = rollback_error(self.dialect(), &failure);
+                            branch.rollback_only = Some(branch.rollback_cause().unwrap_or(cause));
+                        }
+                    }
+                },
             }
         }
     }

@@ -8,7 +8,7 @@ use crate::branch::{Local, Phase, Table};
 use crate::claims::Claim;
 use crate::dialect::{Cause, Dialect};
 use crate::session::{Session, SessionGuard};
-use crate::{Client, Failure, Source, Wire};
+use crate::{Client, Deadline, Failure, Process, Source, Wire};
 
 /// An XA connection. Its methods are those of `XaResource`, `XaConnection` and `MarkerStore`,
 /// which describe them.
@@ -21,6 +21,7 @@ pub struct Connection<W: Wire>(Arc<Shared<W>>);
 struct Shared<W: Wire> {
     source: Source<W>,
     info: ResourceInfo,
+    process: Process,
     table: Mutex<Table<W>>,
 }
 
@@ -29,7 +30,12 @@ impl<W: Wire> Connection<W> {
         let info = ResourceInfo::new(session.facts.identity.as_str())
             .with_replica(session.facts.replica)
             .with_last_resource(source.options.last_resource);
-        Self(Arc::new(Shared { source, info, table: Mutex::new(Table::new(session)) }))
+        Self(Arc::new(Shared {
+            source,
+            info,
+            process: Process::current(),
+            table: Mutex::new(Table::new(session)),
+        }))
     }
 
     pub(crate) fn share(&self) -> Self {
@@ -69,14 +75,6 @@ impl<W: Wire> Connection<W> {
             && table.free.iter().all(|session| session.is_idle())
     }
 
-    /// See `XaConnection::ping`.
-    ///
-    /// # Errors
-    /// `XAER_RMFAIL`.
-    pub async fn ping(&self) -> XaResult<()> {
-        self.lock_free_session().await?.execute("SELECT 1").await
-    }
-
     /// See `XaResource::recover`. The first call of a scan returns all of it.
     ///
     /// # Errors
@@ -94,6 +92,7 @@ impl<W: Wire> Connection<W> {
             table.scanning = stays_open;
             return Ok(Vec::new());
         }
+        self.source().prefer_primary();
         let prepared = self.prepared().await?;
         let mut table = self.table();
         table.scanning = stays_open;
@@ -176,8 +175,12 @@ impl<W: Wire> Connection<W> {
                 self.add_session().await?;
                 continue;
             };
-            let guard = session.lock().await?;
-            if pick(&self.table())?.is_some_and(|now| Arc::ptr_eq(&now, &session)) {
+            let mut guard = session.lock().await?;
+            let table = self.table();
+            if pick(&table)?.is_some_and(|now| Arc::ptr_eq(&now, &session)) {
+                if let Some(deadline) = table.deadline {
+                    guard.limit = Deadline::after(guard.limit).at_most(Some(deadline)).remaining();
+                }
                 return Ok(guard);
             }
         }
@@ -185,7 +188,9 @@ impl<W: Wire> Connection<W> {
 
     async fn add_session(&self) -> XaResult<()> {
         self.table().check_intact()?;
-        let session = self.source().open_session().await?;
+        self.0.process.check()?;
+        let deadline = self.table().deadline;
+        let session = self.source().open_session(deadline).await?;
         let facts = &session.facts;
         if facts.identity != self.info().identity() || facts.replica != self.info().is_replica() {
             let text = "the connection's address now leads to another server";

@@ -30,24 +30,45 @@ mod claims;
 mod client;
 mod completion;
 mod connection;
+mod contention;
+mod copy;
 mod dialect;
 mod effect;
+mod fork;
+mod hosts;
 mod lexer;
 mod local;
 mod markers;
+mod password;
+mod peer;
+#[cfg(feature = "tokio")]
+mod reactor;
+mod role;
 mod runner;
 mod session;
 mod source;
+mod stream;
+mod threads;
 mod url;
 mod wire;
 
 pub use client::{Client, Outcome, Statement, Text};
 pub use connection::Connection;
+pub use contention::Caller;
+pub use copy::{CopyIn, CopyStep, CopySteps};
+pub use fork::Process;
+pub use hosts::{Attempt, Deadline};
 #[doc(hidden)]
 pub use jta_xa;
 pub use local::{AsyncLocalTransaction, LocalTransaction};
+pub use password::PasswordProvider;
+#[cfg(feature = "tokio")]
+pub use reactor::Reactor;
+pub use role::Role;
 pub use runner::{Park, Runner};
 pub use session::Stop;
 pub use source::{IsolationLevel, Options, Source};
+pub use stream::ResultStream;
+pub use threads::Threads;
 pub use url::{Host, Tls, TlsMode, Url};
 pub use wire::{Breaker, Failure, Rows, Server, Wire};

@@ -2,6 +2,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
 use jta_xa::{SentCall, XaResult};
 
@@ -30,6 +31,26 @@ pub trait Runner: Clone + Send + Sync + 'static {
 /// The runner for futures that need no runtime. It parks the thread while one is pending.
 #[derive(Debug, Clone, Copy)]
 pub struct Park;
+
+impl Park {
+    /// Runs `future` for at most `limit`. It cannot stop a future that blocks the thread itself.
+    pub fn within<F: Future>(limit: Duration, future: F) -> Option<F::Output> {
+        let (mut future, start) = (pin!(future), Instant::now());
+        let waker = Waker::from(Arc::new(Unpark(thread::current())));
+        let output = loop {
+            match future.as_mut().poll(&mut Context::from_waker(&waker)) {
+                Poll::Ready(output) => break Some(output),
+                Poll::Pending => match limit.checked_sub(start.elapsed()) {
+                    Some(left) => thread::park_timeout(left),
+                    None => break None,
+                },
+            }
+        };
+        // Parking here may have taken a wake-up that was meant for the caller's own future.
+        thread::current().unpark();
+        output
+    }
+}
 
 struct Unpark(Thread);
 

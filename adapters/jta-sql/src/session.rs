@@ -8,8 +8,11 @@ use async_lock::{Mutex, MutexGuardArc, OnceCell};
 use futures_util::future::{Either, select};
 use jta_xa::XaResult;
 
+use crate::contention::{Holder, HolderCell, Purpose};
 use crate::dialect::{Answer, Facts, Safeguard, Sql};
-use crate::{Breaker, Failure, Rows, Wire};
+use crate::fork::WireSlot;
+use crate::peer::Peer;
+use crate::{Breaker, Failure, Process, Rows, Wire};
 
 /// Tells every call that waits on a session that the session is over, and why.
 #[derive(Clone)]
@@ -36,7 +39,7 @@ impl Stop {
         self.0.reason.get()
     }
 
-    fn raise(&self, reason: &str) {
+    pub(crate) fn raise(&self, reason: &str) {
         // This waits only for another `set`, which does nothing but store its value.
         if self.0.reason.set_blocking(Failure::Lost(reason.to_owned())).is_ok()
             && let Some(breaker) = &self.0.breaker
@@ -54,8 +57,11 @@ impl fmt::Debug for Stop {
 
 /// One session on the server. It holds one transaction at a time, and callers take turns.
 pub(crate) struct Session<W> {
-    state: Arc<Mutex<SessionState<W>>>,
-    limit: Duration,
+    pub(crate) state: Arc<Mutex<SessionState<W>>>,
+    pub(crate) limit: Duration,
+    pub(crate) holder: HolderCell,
+    pub(crate) peer: Peer,
+    pub(crate) process: Process,
     pub(crate) facts: Facts,
     pub(crate) stop: Stop,
     /// Somebody has tried to end it on the server.
@@ -63,52 +69,75 @@ pub(crate) struct Session<W> {
 }
 
 pub(crate) struct SessionState<W> {
-    wire: Option<W>,
+    pub(crate) wire: WireSlot<W>,
     pub(crate) safeguard: Safeguard,
     /// The application left rows unread, so its statement may still be running.
     pub(crate) unread: bool,
 }
 
 impl<W: Wire> Session<W> {
-    pub(crate) fn new(wire: W, facts: Facts, limit: Duration) -> Arc<Self> {
-        let stop = Stop(Arc::new(Signal { reason: OnceCell::new(), breaker: wire.breaker() }));
+    pub(crate) fn new(wire: W, facts: Facts, peer: Peer, limit: Duration) -> Arc<Self> {
+        let (holder, process) = (HolderCell::default(), Process::current());
+        let breaker = wire.breaker().map(|breaker| process.clone().confine(breaker));
+        let stop = Stop(Arc::new(Signal { reason: OnceCell::new(), breaker }));
         let state = Arc::new(Mutex::new(SessionState {
-            wire: Some(wire),
+            wire: WireSlot::new(wire),
             safeguard: Safeguard::default(),
             unread: false,
         }));
-        Arc::new(Self { state, limit, facts, stop, killed: AtomicBool::new(false) })
+        Arc::new(Self {
+            state,
+            limit,
+            holder,
+            peer,
+            process,
+            facts,
+            stop,
+            killed: AtomicBool::new(false),
+        })
     }
 
     /// Waits for the session.
     pub(crate) async fn lock(self: &Arc<Self>) -> Result<SessionGuard<W>, Failure> {
-        let state = self.stop.or(self.state.lock_arc()).await?;
-        self.enter(state)
+        self.enter(self.acquire(Purpose::Statement).await?)
+    }
+
+    /// Waits for the session, but not for a copy or result that the application has left open.
+    pub(crate) async fn lock_to_complete(self: &Arc<Self>) -> Result<SessionGuard<W>, Failure> {
+        self.enter(self.acquire(Purpose::Completion).await?)
     }
 
     /// Takes the session if it is alive and nobody uses it.
     pub(crate) fn try_lock(self: &Arc<Self>) -> Option<SessionGuard<W>> {
-        self.enter(self.state.try_lock_arc()?).ok()
+        self.enter(self.try_acquire()?).ok()
     }
 
     fn enter(
         self: &Arc<Self>,
         state: MutexGuardArc<SessionState<W>>,
     ) -> Result<SessionGuard<W>, Failure> {
-        let guard =
-            SessionGuard { session: Arc::clone(self), state, limit: self.limit, in_flight: false };
+        let (session, limit) = (Arc::clone(self), self.limit);
+        let mut guard = SessionGuard { session, state, limit, in_flight: false, held: false };
+        if let Some(fault) = guard.state.wire.as_mut().and_then(|wire| wire.fault()) {
+            self.stop.raise(&fault.to_string());
+        }
         self.stop.reason().map_or(Ok(guard), |reason| Err(reason.clone()))
     }
 
     pub(crate) fn is_idle(&self) -> bool {
-        self.stop.reason().is_none() && self.state.try_lock().is_some_and(|state| !state.unread)
+        let works = |wire: &mut W| wire.fault().is_none();
+        self.stop.reason().is_none()
+            && !self.peer.is_stale()
+            && self
+                .try_acquire()
+                .is_some_and(|mut state| !state.unread && state.wire.as_mut().is_some_and(works))
     }
 
     /// Closes the socket, now or as soon as the call that has the turn wakes up.
     pub(crate) fn close(&self, reason: &str) {
         self.stop.raise(reason);
         if let Some(mut state) = self.state.try_lock() {
-            state.wire = None;
+            state.wire.close();
         }
     }
 
@@ -123,6 +152,8 @@ pub(crate) struct SessionGuard<W> {
     pub(crate) state: MutexGuardArc<SessionState<W>>,
     pub(crate) limit: Duration,
     in_flight: bool,
+    /// A stream or a copy holds it, and the session says so.
+    pub(crate) held: bool,
 }
 
 impl<W: Wire> SessionGuard<W> {
@@ -147,6 +178,7 @@ impl<W: Wire> SessionGuard<W> {
     pub(crate) fn end_call(&mut self, failure: Option<&Failure>) {
         self.in_flight = false;
         self.state.unread = false;
+        failure.inspect(|failure| self.session.peer.note(failure));
         if let Some(Failure::Lost(reason)) = failure {
             self.session.stop.raise(&format!("the connection was lost: {reason}"));
         }
@@ -170,23 +202,14 @@ impl<W: Wire> Sql for SessionGuard<W> {
 
 impl<W> Drop for SessionGuard<W> {
     fn drop(&mut self) {
+        if self.held {
+            self.session.holder.set(Holder::Call);
+        }
         if self.in_flight && !self.state.unread {
             self.session.stop.raise("the connection was closed because a call was cancelled");
         }
         if self.session.stop.reason().is_some() {
-            self.state.wire = None;
+            self.state.wire.close();
         }
-    }
-}
-
-/// A wire that no session owns: one that is being set up, or that only ends another.
-pub(crate) struct RawSession<W> {
-    pub(crate) wire: W,
-    pub(crate) limit: Duration,
-}
-
-impl<W: Wire> Sql for RawSession<W> {
-    fn run<'a>(&'a mut self, sql: &'a str) -> Answer<'a, Rows> {
-        Box::pin(self.wire.run(sql, self.limit))
     }
 }

@@ -1,13 +1,18 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use jta_xa::{Flags, XaCode, XaError, XaResult};
+use jta_xa::{BoxFuture, Flags, XaCode, XaError, XaResult};
 
 use crate::claims::Claims;
-use crate::session::{RawSession, Session};
-use crate::{Connection, Failure, Url, Wire};
+use crate::dialect::{Answer, Facts, Sql};
+use crate::hosts::{Endpoint, Hosts};
+use crate::peer::{Peer, is_read_only};
+use crate::session::Session;
+use crate::{
+    Attempt, Connection, Deadline, Failure, PasswordProvider, Role, Rows, Server, Url, Wire,
+};
 
 /// How much of other transactions' work a transaction may see.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -45,10 +50,12 @@ pub struct Options {
     pub connect_timeout: Duration,
     /// The longest wait for the answer to a message of the adapter's own.
     pub network_timeout: Duration,
+    /// Gives the password of each new connection, in place of the URL.
+    pub password_provider: Option<PasswordProvider>,
 }
 
 /// Sockets refuse a timeout of zero, and clocks overflow on the longest.
-fn usable(timeout: Duration) -> Duration {
+pub(crate) fn usable(timeout: Duration) -> Duration {
     timeout.clamp(Duration::from_millis(1), Duration::from_secs(365 * 24 * 3600))
 }
 
@@ -61,7 +68,7 @@ pub struct Source<W: Wire> {
 
 struct Origin<W: Wire> {
     url: Url,
-    config: W::Config,
+    hosts: Hosts<W>,
     claims: Claims,
 }
 
@@ -77,24 +84,10 @@ impl<W: Wire> Source<W> {
             isolation_level: None,
             connect_timeout: url.connect_timeout.unwrap_or(Duration::from_secs(10)),
             network_timeout: Duration::from_secs(30),
+            password_provider: None,
         };
-        let origin = Origin { config: W::configure(&url)?, url, claims: Claims::default() };
+        let origin = Origin { hosts: Hosts::new(&url)?, url, claims: Claims::default() };
         Ok(Self { origin: Arc::new(origin), options })
-    }
-
-    /// The driver's settings.
-    pub fn config(&self) -> &W::Config {
-        &self.origin.config
-    }
-
-    /// The longest wait for a new connection, as a value that any driver takes.
-    pub fn connect_limit(&self) -> Duration {
-        usable(self.options.connect_timeout)
-    }
-
-    /// The error for a connection that could not be made.
-    pub fn unreachable(&self, failure: &Failure) -> XaError {
-        failure.context(format_args!("cannot connect to {}", self.origin.url))
     }
 
     /// Opens a connection.
@@ -102,13 +95,42 @@ impl<W: Wire> Source<W> {
     /// # Errors
     /// `XAER_RMFAIL` if the server is out of reach; `XAER_RMERR` if it refuses.
     pub async fn connect(&self) -> XaResult<Connection<W>> {
-        let session = self.open_session().await?;
+        self.connect_before(None).await
+    }
+
+    /// Opens a connection by `end`, or within the connect timeout if that is sooner.
+    ///
+    /// # Errors
+    /// As for [`connect`](Self::connect).
+    pub async fn connect_before(&self, end: Option<Instant>) -> XaResult<Connection<W>> {
+        let end = Some(self.deadline().at_most(end).end());
+        let session = self.open_session(end).await?;
         let replica = session.facts.replica;
         let connection = Connection::new(self.clone(), session);
         if self.options.last_resource && !replica {
+            connection.set_deadline(end);
             connection.create_markers().await?;
+            connection.set_deadline(None);
         }
         Ok(connection)
+    }
+
+    /// Opens a connection of the driver's own kind through `open`, by the same rules of hosts,
+    /// password and time. `open` tells the server's role if the attempt needs it.
+    ///
+    /// # Errors
+    /// As for [`connect`](Self::connect).
+    pub async fn connect_plain<'a, T: Send, F>(
+        &'a self,
+        open: impl Fn(&'a W::Config, Attempt) -> F,
+    ) -> XaResult<T>
+    where
+        F: Future<Output = Result<(T, Option<Role>), Failure>> + Send,
+    {
+        let deadline = self.deadline();
+        let password = self.password(deadline).await?;
+        let connected = self.origin.hosts.connect(password, deadline, open).await;
+        Ok(connected.map_err(|failure| self.unreachable(&failure))?.0)
     }
 
     /// Checks that the server is fit for two-phase commit and for recovery.
@@ -116,6 +138,7 @@ impl<W: Wire> Source<W> {
     /// # Errors
     /// `XAER_RMERR` with every setting to change; `XAER_RMFAIL`.
     pub async fn check(&self) -> XaResult<()> {
+        self.prefer_primary();
         let connection = self.connect().await?;
         let mut guard = connection.lock_free_session().await?;
         let mut faults = W::SERVER.dialect().faults(&mut guard, &self.options).await?;
@@ -134,31 +157,100 @@ impl<W: Wire> Source<W> {
         &self.origin.claims
     }
 
-    async fn dial(&self) -> XaResult<RawSession<W>> {
-        let limit = self.connect_limit();
-        match W::connect(self.config(), limit).await {
-            Ok(wire) => Ok(RawSession { wire, limit }),
-            Err(failure) => Err(self.unreachable(&failure)),
-        }
+    pub(crate) fn prefer_primary(&self) {
+        self.origin.hosts.prefer_primary();
     }
 
-    pub(crate) async fn open_session(&self) -> XaResult<Arc<Session<W>>> {
-        let mut raw = self.dial().await?;
-        let facts = W::SERVER.dialect().open(&mut raw, &self.options).await;
-        let facts = facts.map_err(|failure| self.unreachable(&failure))?;
-        Ok(Session::new(raw.wire, facts, usable(self.options.network_timeout)))
+    fn deadline(&self) -> Deadline {
+        Deadline::after(self.options.connect_timeout)
+    }
+
+    /// The error for a connection that could not be made.
+    fn unreachable(&self, failure: &Failure) -> XaError {
+        failure.context(format_args!("cannot connect to {}", self.origin.url))
+    }
+
+    async fn password(&self, deadline: Deadline) -> XaResult<Option<String>> {
+        let Some(provider) = &self.options.password_provider else { return Ok(None) };
+        let password = provider.password::<W>(deadline.remaining()).await;
+        password.map(Some).map_err(|failure| self.unreachable(&failure))
+    }
+
+    /// Boxed, to keep the futures small that seldom need it.
+    pub(crate) fn open_session(
+        &self,
+        end: Option<Instant>,
+    ) -> BoxFuture<'_, XaResult<Arc<Session<W>>>> {
+        Box::pin(async move {
+            let (deadline, hosts) = (self.deadline().at_most(end), &self.origin.hosts);
+            let password = self.password(deadline).await?;
+            let opened = hosts.connect(password, deadline, |to, how| self.set_up(to, how)).await;
+            let ((wire, facts, read_only), endpoint) =
+                opened.map_err(|failure| self.unreachable(&failure))?;
+            let peer = Peer::new(endpoint, read_only, hosts.prefers_primary(endpoint));
+            Ok(Session::new(wire, facts, peer, usable(self.options.network_timeout)))
+        })
+    }
+
+    fn set_up<'a>(
+        &'a self,
+        config: &'a W::Config,
+        attempt: Attempt,
+    ) -> Answer<'a, ((W, Facts, bool), Option<Role>)> {
+        Box::pin(async move {
+            let mut raw = RawSession::<W>::connect(config, attempt).await?;
+            let facts = W::SERVER.dialect().open(&mut raw, &self.options).await?;
+            // A replica of MariaDB or MySQL may take writes.
+            let read_only = facts.replica
+                && (W::SERVER == Server::Postgres || is_read_only::<W>(&mut raw).await?);
+            let role = match (facts.replica, facts.read_only) {
+                (true, _) => Role::Replica,
+                (false, true) => Role::ReadOnlyPrimary,
+                (false, false) => Role::Primary,
+            };
+            Ok(((raw.wire, facts, read_only), Some(role)))
+        })
     }
 
     /// Ends `session` on the server, which may not notice a closed socket for a long time.
     pub(crate) async fn kill(&self, session: &Session<W>) -> XaResult<()> {
-        let result = async {
-            let mut raw = self.dial().await?;
-            let killed = W::SERVER.dialect().kill(&mut raw, &session.facts.handle).await;
-            killed.map_err(|failure| failure.context("cannot end the branch's session"))
-        };
-        let result = result.await;
+        session.process.check()?;
+        let result = self.kill_at(session.peer.endpoint, &session.facts).await;
         session.killed.store(true, Ordering::Release);
         result
+    }
+
+    /// Goes to the session's own server, whatever its role is by now.
+    fn kill_at<'a>(&'a self, endpoint: Endpoint, facts: &'a Facts) -> BoxFuture<'a, XaResult<()>> {
+        Box::pin(async move {
+            let deadline = self.deadline();
+            let password = self.password(deadline).await?;
+            let (config, attempt) = self.origin.hosts.attempt(endpoint, password, deadline);
+            let raw = W::within(deadline.remaining(), RawSession::<W>::connect(config, attempt));
+            let raw = raw.await.unwrap_or_else(|| Err(deadline.missed()));
+            let mut raw = raw.map_err(|failure| self.unreachable(&failure))?;
+            let killed = W::SERVER.dialect().kill(&mut raw, &facts.handle).await;
+            killed.map_err(|failure| failure.context("cannot end the branch's session"))
+        })
+    }
+}
+
+/// A wire that no session owns: one that is being set up, or that only ends another.
+struct RawSession<W> {
+    wire: W,
+    deadline: Deadline,
+}
+
+impl<W: Wire> RawSession<W> {
+    async fn connect(config: &W::Config, attempt: Attempt) -> Result<Self, Failure> {
+        let deadline = attempt.deadline;
+        Ok(Self { wire: W::connect(config, attempt).await?, deadline })
+    }
+}
+
+impl<W: Wire> Sql for RawSession<W> {
+    fn run<'a>(&'a mut self, sql: &'a str) -> Answer<'a, Rows> {
+        Box::pin(self.wire.run(sql, self.deadline.remaining()))
     }
 }
 

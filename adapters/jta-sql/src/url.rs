@@ -6,6 +6,7 @@ use jta_xa::{XaCode, XaError, XaResult};
 use percent_encoding::percent_decode_str;
 
 use crate::Server;
+use crate::role::Target;
 
 /// How much a connection asks of TLS, from least to most.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
@@ -61,6 +62,10 @@ pub struct Url {
     pub tls: Tls,
     /// The parameter `connect_timeout`, unless it is zero.
     pub connect_timeout: Option<Duration>,
+    /// The parameter `target_session_attrs`.
+    pub(crate) target: Option<Target>,
+    /// The parameter `load_balance_hosts` is `random`.
+    pub(crate) shuffle_hosts: bool,
     /// The other parameters, for the driver.
     pub parameters: Vec<(String, String)>,
 }
@@ -110,6 +115,8 @@ impl Url {
             database: non_empty(decode(path)?),
             tls: Tls::default(),
             connect_timeout: None,
+            target: None,
+            shuffle_hosts: false,
             parameters: Vec::new(),
         };
         let mut tls = TlsParameters::default();
@@ -134,10 +141,22 @@ impl Url {
             "user" => self.user = non_empty(value),
             "password" => self.password = non_empty(value),
             "dbname" => self.database = non_empty(value),
-            "host" | "socket" => self.hosts.iter_mut().for_each(|host| host.name = value.clone()),
-            "port" => {
-                let port = parse_port(&value)?;
-                self.hosts.iter_mut().for_each(|host| host.port = port);
+            "socket" => self.hosts.iter_mut().for_each(|host| host.name = value.clone()),
+            "host" => self.set_each(&value, |host, name| {
+                host.name = name.to_owned();
+                Ok(())
+            })?,
+            "port" => self.set_each(&value, |host, port| {
+                host.port = parse_port(port)?;
+                Ok(())
+            })?,
+            "targetsessionattrs" | "targetservertype" => self.target = Some(Target::parse(&value)?),
+            "loadbalancehosts" => {
+                self.shuffle_hosts = match value.to_ascii_lowercase().as_str() {
+                    "random" | "true" => true,
+                    "disable" | "false" => false,
+                    _ => return Err(Self::invalid("load_balance_hosts must be random or disable")),
+                };
             }
             "connecttimeout" => {
                 let number: u32 = value
@@ -164,14 +183,43 @@ impl Url {
         Ok(())
     }
 
-    /// The one address, for a driver that takes no list.
+    /// Applies a parameter that holds one value for all hosts, or a list with one for each.
+    fn set_each(&mut self, list: &str, set: fn(&mut Host, &str) -> XaResult<()>) -> XaResult<()> {
+        let values: Vec<_> = list.split(',').collect();
+        if let [host] = self.hosts.as_slice() {
+            self.hosts = vec![host.clone(); values.len()];
+        }
+        if values.len() != 1 && values.len() != self.hosts.len() {
+            return Err(Self::invalid("its lists of hosts and ports differ in length"));
+        }
+        let mut pairs = self.hosts.iter_mut().zip(values.into_iter().cycle());
+        pairs.try_for_each(|(host, value)| set(host, value))
+    }
+
+    /// One URL for each host, with that host's entry of the parameter `hostaddr`.
+    pub(crate) fn for_each_host(&self) -> XaResult<Vec<Self>> {
+        let one = |(index, host): (usize, &Host)| {
+            let mut url = Self { hosts: vec![host.clone()], ..self.clone() };
+            for (_, value) in url.parameters.iter_mut().filter(|(name, _)| name == "hostaddr") {
+                let addresses: Vec<_> = value.split(',').collect();
+                if addresses.len() != self.hosts.len() {
+                    return Err(Self::invalid("hostaddr must give one address for each host"));
+                }
+                *value = addresses[index].to_owned();
+            }
+            Ok(url)
+        };
+        self.hosts.iter().enumerate().map(one).collect()
+    }
+
+    /// The address of a URL that [`Wire::configure`](crate::Wire::configure) is given.
     ///
     /// # Errors
     /// `XAER_INVAL` if there are several.
     pub fn only_host(&self) -> XaResult<&Host> {
         match self.hosts.as_slice() {
             [host] => Ok(host),
-            _ => Err(Self::invalid("this driver takes one host, not a list")),
+            _ => Err(Self::invalid("a driver takes one host at a time")),
         }
     }
 
@@ -290,16 +338,21 @@ fn parse_mode(text: &str) -> XaResult<TlsMode> {
     })
 }
 
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (open, close) = if self.name.contains(':') { ("[", "]") } else { ("", "") };
+        write!(f, "{open}{}{close}:{}", self.name.escape_debug(), self.port)
+    }
+}
+
 impl fmt::Display for Url {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}://", schemes_and_port(self.server).0[0])?;
         if let Some(user) = &self.user {
             write!(f, "{}@", user.escape_debug())?;
         }
-        for (index, Host { name, port }) in self.hosts.iter().enumerate() {
-            let comma = if index == 0 { "" } else { "," };
-            let (open, close) = if name.contains(':') { ("[", "]") } else { ("", "") };
-            write!(f, "{comma}{open}{}{close}:{port}", name.escape_debug())?;
+        for (index, host) in self.hosts.iter().enumerate() {
+            write!(f, "{}{host}", if index == 0 { "" } else { "," })?;
         }
         write!(f, "/{}", self.database.as_deref().unwrap_or_default().escape_debug())
     }
@@ -326,6 +379,15 @@ mod tests {
         assert_eq!(url.password.as_deref(), Some("p@ss#/"));
         assert_eq!(url.connect_timeout, Some(Duration::from_secs(3)));
         assert_eq!(url.parameters, [("x".to_owned(), "&".to_owned())]);
+    }
+
+    #[test]
+    fn parameters_may_list_hosts_ports_and_addresses() {
+        let url = postgres("/db?host=a,b&port=1,2&hostaddr=10.0.0.1,10.0.0.2").unwrap();
+        assert_eq!(url.to_string(), "postgres://a:1,b:2/db");
+        let second = url.for_each_host().unwrap().pop().unwrap();
+        assert_eq!(second.to_string(), "postgres://b:2/db");
+        assert_eq!(second.parameters, [("hostaddr".to_owned(), "10.0.0.2".to_owned())]);
     }
 
     #[test]
@@ -375,6 +437,8 @@ mod tests {
         for (rest, cause) in [
             ("/db", "no host"),
             ("host:65536/db", "port"),
+            ("a,b/db?port=1,2,3", "differ in length"),
+            ("a/db?target_session_attrs=writable", "read-write"),
             ("::1/db", "brackets"),
             ("host/db?sslmode=verify-ca", "sslrootcert"),
             ("host/db?sslcert=a", "go together"),

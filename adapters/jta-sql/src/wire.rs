@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use jta_xa::{XaCode, XaError, XaResult};
 
-use crate::Url;
+use crate::{Attempt, Caller, Url};
 
 /// A family of servers that speak the same SQL.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,17 +29,24 @@ pub trait Wire: Send + Sized + 'static {
     /// The server that it speaks to.
     const SERVER: Server;
 
-    /// Turns a URL into the driver's settings.
+    /// Turns a URL with one host into the driver's settings.
     ///
     /// # Errors
     /// `XAER_INVAL` for a setting that the driver lacks.
     fn configure(url: &Url) -> XaResult<Self::Config>;
 
-    /// Connects and logs in, within `limit`.
+    /// Connects and logs in. The caller drops the future at the attempt's deadline.
     fn connect(
         config: &Self::Config,
-        limit: Duration,
+        attempt: Attempt,
     ) -> impl Future<Output = Result<Self, Failure>> + Send;
+
+    /// Waits for `future`, for at most `limit`, in the driver's way: with a timer, or by parking the
+    /// thread.
+    fn within<F: Future + Send>(
+        limit: Duration,
+        future: F,
+    ) -> impl Future<Output = Option<F::Output>> + Send;
 
     /// Sends `sql`, which may hold several statements, as one message. Returns the rows of all, or
     /// the first error, within `limit`. A wire whose future was dropped is never used again.
@@ -51,6 +58,16 @@ pub trait Wire: Send + Sized + 'static {
 
     /// A way to wake a call that blocks its thread. A wire whose futures yield needs none.
     fn breaker(&self) -> Option<Breaker> {
+        None
+    }
+
+    /// Why the wire cannot work any more, if it knows that without I/O.
+    fn fault(&self) -> Option<Failure> {
+        None
+    }
+
+    /// Who has the driver's connection for a result that is still open, if the driver lends it out.
+    fn open_result(&mut self) -> Option<Caller> {
         None
     }
 }
@@ -71,6 +88,8 @@ pub enum Failure {
     Lost(String),
     /// No connection was made, and waiting will not help: a certificate was refused, say.
     Unfit(String),
+    /// Nothing was sent, because the application has a result or a copy open on the connection.
+    Busy(String),
 }
 
 impl Failure {
@@ -121,8 +140,15 @@ impl Failure {
 
     /// `XAER_RMFAIL` or `XAER_RMERR`, with what was being tried.
     pub fn context(&self, attempt: impl fmt::Display) -> XaError {
-        let code = if self.is_lost() { XaCode::RM_FAIL } else { XaCode::RM_ERR };
-        XaError::new(code, format!("{attempt}: {self}"))
+        XaError::new(self.code(), format!("{attempt}: {self}"))
+    }
+
+    fn code(&self) -> XaCode {
+        match self {
+            Self::Lost(_) => XaCode::RM_FAIL,
+            Self::Busy(_) => XaCode::PROTO,
+            _ => XaCode::RM_ERR,
+        }
     }
 }
 
@@ -133,7 +159,9 @@ impl fmt::Display for Failure {
                 write!(f, "{message} [SQLSTATE {state}]")
             }
             Self::Refused { number, message, .. } => write!(f, "{message} [error {number}]"),
-            Self::Lost(message) | Self::Unfit(message) => f.write_str(message),
+            Self::Lost(message) | Self::Unfit(message) | Self::Busy(message) => {
+                f.write_str(message)
+            }
         }
     }
 }
@@ -142,6 +170,6 @@ impl Error for Failure {}
 
 impl From<Failure> for XaError {
     fn from(failure: Failure) -> Self {
-        Self::new(if failure.is_lost() { XaCode::RM_FAIL } else { XaCode::RM_ERR }, failure)
+        Self::new(failure.code(), failure)
     }
 }

@@ -3,11 +3,11 @@ use std::io;
 use async_stream::try_stream;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
-use futures_util::{StreamExt, TryStreamExt};
-use jta_sql::{Outcome, Statement, Text};
+use futures_util::{Stream, StreamExt, TryFutureExt, TryStreamExt};
+use jta_sql::{Outcome, ResultStream, Statement, Text};
 use jta_xa::XaError;
 use sqlx::error::BoxDynError;
-use sqlx::{Database, Error, Execute, SqlStr};
+use sqlx::{Database, Either, Error, Execute, SqlStr};
 
 use crate::wire::{Driver, SqlxWire, Step, failure};
 
@@ -56,7 +56,7 @@ fn refusal(error: impl Into<XaError>) -> Error {
 
 /// Reports the end of a statement, and returns what the application gets.
 fn finish<D: Driver, T>(
-    statement: Statement<'_, SqlxWire<D>>,
+    statement: Statement<SqlxWire<D>>,
     result: Result<T, Error>,
     success: Outcome,
 ) -> Result<T, Error> {
@@ -72,9 +72,23 @@ pub(crate) fn fetch_many<D: Driver>(
     core: &Core<D>,
     query: Query<D>,
 ) -> BoxStream<'_, Result<Step<D>, Error>> {
-    Box::pin(try_stream! {
+    let started = async move {
         let mut statement = core.statement(Text::Run(query.sql.as_str())).await.map_err(refusal)?;
         statement.begin().await.map_err(refusal)?;
+        let size = |step: &Result<Step<D>, Error>| match step {
+            Ok(Either::Right(row)) => D::size(row),
+            _ => 0,
+        };
+        Ok::<_, Error>(ResultStream::new(statement, size, |statement| steps(statement, query)))
+    };
+    started.try_flatten_stream().boxed()
+}
+
+fn steps<D: Driver>(
+    mut statement: Statement<SqlxWire<D>>,
+    query: Query<D>,
+) -> impl Stream<Item = Result<Step<D>, Error>> + Send {
+    try_stream! {
         let stop = statement.stop();
         let (wire, may_drop) = statement.wire_for_rows().map_err(refusal)?;
         let mut steps = D::fetch(wire.connection()?, query);
@@ -92,7 +106,7 @@ pub(crate) fn fetch_many<D: Driver>(
         };
         drop(steps);
         finish(statement, end, Outcome::Done)?;
-    })
+    }
 }
 
 /// Reads the rest too, where an error may still come.

@@ -1,5 +1,5 @@
 use futures_util::stream::BoxStream;
-use jta_sql::{Failure, Server, TlsMode, Url};
+use jta_sql::{Attempt, Failure, Server, TlsMode, Url};
 use jta_xa::XaResult;
 use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow, MySqlSslMode};
@@ -30,6 +30,7 @@ impl Driver for MySql {
     const PARAMETERS: &[&str] = &[
         "charset",
         "collation",
+        "enable_cleartext_plugin",
         "statement-cache-capacity",
         "time-zone",
         "timezone",
@@ -53,6 +54,12 @@ impl Driver for MySql {
                 options = set(options, value);
             }
         }
+        for (_, value) in
+            url.parameters.iter().filter(|(name, _)| name == "enable_cleartext_plugin")
+        {
+            let invalid = |_| Url::invalid("enable_cleartext_plugin must be true or false");
+            options = options.enable_cleartext_plugin(value.parse().map_err(invalid)?);
+        }
         if let Some(root) = &url.tls.root {
             options = options.ssl_ca(root);
         }
@@ -68,6 +75,13 @@ impl Driver for MySql {
         }))
     }
 
+    fn for_attempt(options: MySqlConnectOptions, attempt: &Attempt) -> MySqlConnectOptions {
+        match &attempt.password {
+            Some(password) => options.password(password),
+            None => options,
+        }
+    }
+
     fn failure(error: &dyn DatabaseError) -> Option<Failure> {
         let error: &MySqlDatabaseError = error.as_error().downcast_ref()?;
         Some(Failure::mysql(error.code().unwrap_or_default(), error.number(), error.message()))
@@ -75,6 +89,11 @@ impl Driver for MySql {
 
     fn text(row: &MySqlRow, index: usize) -> Result<Option<Vec<u8>>, Error> {
         row.try_get_unchecked(index)
+    }
+
+    fn size(row: &MySqlRow) -> usize {
+        let value = |index| row.try_get_unchecked::<Option<&[u8]>, _>(index).ok()?;
+        (0..row.len()).filter_map(value).map(<[u8]>::len).sum()
     }
 
     fn fetch(

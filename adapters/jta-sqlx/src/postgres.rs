@@ -1,5 +1,5 @@
 use futures_util::stream::BoxStream;
-use jta_sql::{Failure, Server, TlsMode, Url};
+use jta_sql::{Attempt, Failure, Server, TlsMode, Url};
 use jta_xa::XaResult;
 use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgRow, PgSeverity, PgSslMode};
@@ -51,6 +51,16 @@ impl Driver for Postgres {
         Ok(options.ssl_mode(mode))
     }
 
+    fn for_attempt(mut options: PgConnectOptions, attempt: &Attempt) -> PgConnectOptions {
+        if let Some(address) = attempt.address {
+            options = options.hostaddr(address);
+        }
+        match &attempt.password {
+            Some(password) => options.password(password),
+            None => options,
+        }
+    }
+
     fn failure(error: &dyn DatabaseError) -> Option<Failure> {
         let error: &PgDatabaseError = error.as_error().downcast_ref()?;
         let fatal = matches!(error.severity(), PgSeverity::Fatal | PgSeverity::Panic);
@@ -60,6 +70,11 @@ impl Driver for Postgres {
 
     fn text(row: &PgRow, index: usize) -> Result<Option<Vec<u8>>, Error> {
         Ok(row.try_get_raw(index)?.as_bytes().ok().map(<[u8]>::to_vec))
+    }
+
+    fn size(row: &PgRow) -> usize {
+        let value = |index| row.try_get_raw(index).ok()?.as_bytes().ok();
+        (0..row.len()).filter_map(value).map(<[u8]>::len).sum()
     }
 
     fn fetch(

@@ -4,7 +4,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, TryStreamExt};
-use jta_sql::{Failure, Rows, Server, Url, Wire};
+use jta_sql::{Attempt, Failure, Reactor, Rows, Server, Url, Wire};
 use jta_xa::XaResult;
 use sqlx::error::DatabaseError;
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Database, Either, Error, Row, SqlSafeStr};
@@ -24,9 +24,15 @@ pub(crate) trait Driver: Database {
     /// Adds what `url` says to `options`, which hold its other parameters.
     fn configure(options: Options<Self>, url: &Url) -> XaResult<Options<Self>>;
 
+    /// Adds the address and the password of `attempt`.
+    fn for_attempt(options: Options<Self>, attempt: &Attempt) -> Options<Self>;
+
     fn failure(error: &dyn DatabaseError) -> Option<Failure>;
 
     fn text(row: &Self::Row, index: usize) -> Result<Option<Vec<u8>>, Error>;
+
+    /// The bytes of all values.
+    fn size(row: &Self::Row) -> usize;
 
     fn fetch(
         connection: &mut Self::Connection,
@@ -34,19 +40,23 @@ pub(crate) trait Driver: Database {
     ) -> BoxStream<'_, Result<Step<Self>, Error>>;
 }
 
-/// A connection of sqlx. It is there until the wire is dropped.
-pub(crate) struct SqlxWire<D: Driver>(Option<D::Connection>);
+/// A connection of sqlx.
+pub(crate) struct SqlxWire<D: Driver> {
+    /// It is there until the wire is dropped.
+    connection: Option<D::Connection>,
+    reactor: Reactor,
+}
 
 impl<D: Driver> SqlxWire<D> {
     pub(crate) fn connection(&mut self) -> Result<&mut D::Connection, Error> {
-        self.0.as_mut().ok_or(Error::PoolClosed)
+        self.connection.as_mut().ok_or(Error::PoolClosed)
     }
 }
 
 impl<D: Driver> Drop for SqlxWire<D> {
     fn drop(&mut self) {
         // Says goodbye if that takes no waiting. Otherwise the server logs an aborted connection.
-        let _ = self.0.take().and_then(|connection| connection.close().now_or_never());
+        let _ = self.connection.take().and_then(|connection| connection.close().now_or_never());
     }
 }
 
@@ -103,22 +113,27 @@ impl<D: Driver> Wire for SqlxWire<D> {
         D::configure(options, url)
     }
 
-    async fn connect(options: &Options<D>, limit: Duration) -> Result<Self, Failure> {
-        if tokio::runtime::Handle::try_current().is_err() {
-            return Err(Failure::Unfit("sqlx needs a tokio runtime".to_owned()));
-        }
+    async fn connect(options: &Options<D>, attempt: Attempt) -> Result<Self, Failure> {
+        let (reactor, options) = (Reactor::choose()?, D::for_attempt(options.clone(), &attempt));
         let connecting: BoxFuture<'_, _> = Box::pin(options.connect());
-        match tokio::time::timeout(limit, connecting).await {
-            Ok(Ok(connection)) => Ok(Self(Some(connection))),
-            Ok(Err(error)) => Err(connect_failure::<D>(&error)),
-            Err(_) => Err(Failure::silence(limit)),
-        }
+        let connected = reactor.enter(connecting).await?;
+        let connection = connected.map_err(|error| connect_failure::<D>(&error))?;
+        Ok(Self { connection: Some(connection), reactor })
+    }
+
+    async fn within<F: Future + Send>(limit: Duration, future: F) -> Option<F::Output> {
+        Reactor::within(limit, future).await
+    }
+
+    fn fault(&self) -> Option<Failure> {
+        self.reactor.fault()
     }
 
     async fn run(&mut self, sql: &str, limit: Duration) -> Result<Rows, Failure> {
+        let connection = self.connection.as_mut().ok_or(Error::PoolClosed);
         let call = async {
             let query = Query::simple(AssertSqlSafe(sql).into_sql_str());
-            let mut steps = D::fetch(self.connection()?, query);
+            let mut steps = D::fetch(connection?, query);
             let mut rows = Rows::new();
             while let Some(step) = steps.try_next().await? {
                 if let Either::Right(row) = step {
@@ -128,7 +143,6 @@ impl<D: Driver> Wire for SqlxWire<D> {
             }
             Ok(rows)
         };
-        let answer = tokio::time::timeout(limit, call).await;
-        answer.map_err(|_| Failure::silence(limit))?.map_err(|error| fatal::<D>(&error))
+        self.reactor.timeout(limit, call).await?.map_err(|error| fatal::<D>(&error))
     }
 }

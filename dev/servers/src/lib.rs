@@ -20,6 +20,7 @@ mod product;
 mod proxy;
 mod server;
 mod settings;
+mod standby;
 mod wait;
 
 pub use activemq::ActiveMq;
@@ -32,4 +33,5 @@ pub use product::{Product, SqlServer};
 pub use proxy::{Fault, Proxy, Trap};
 pub use server::Server;
 pub use settings::Settings;
+pub use standby::PostgresPair;
 pub use wait::{PATIENCE, wait_until};

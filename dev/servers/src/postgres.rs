@@ -10,6 +10,9 @@ use crate::folder::Folder;
 use crate::server::Program;
 use crate::{Certificates, Database, Server, Settings, installed};
 
+/// What a primary and a standby both print once they take connections.
+const READY: &str = "ready to accept";
+
 /// A private PostgreSQL server. It is Debian's, unless the environment variable `JTA_POSTGRES` names
 /// a version that `scripts/install-servers` has installed.
 ///
@@ -47,7 +50,7 @@ impl Postgres {
         );
         fs::write(folder.path().join("data/pg_hba.conf"), access).expect("write pg_hba.conf");
         let certified = settings.client_certificates;
-        let postgres = Self::launch(folder, settings, "ready to accept connections");
+        let postgres = Self::launch(folder, settings, READY);
         if certified {
             postgres.sql("CREATE ROLE certified LOGIN SUPERUSER");
         }
@@ -57,10 +60,15 @@ impl Postgres {
     /// Starts a read-only streaming replica of this server, with the usual settings.
     pub fn replica(&self) -> Self {
         let folder = Folder::new("postgres", "QUIT");
+        self.copy_to(&folder);
+        Self::launch(folder, Settings::new(), READY)
+    }
+
+    /// Makes the data of a replica in `folder`.
+    pub(crate) fn copy_to(&self, folder: &Folder) {
         let args = format!("-U postgres -D data -R -c fast --no-sync -p {} -h", self.port());
         folder
             .run(folder.command(program("pg_basebackup")).args(args.split(' ')).arg(self.folder()));
-        Self::launch(folder, Settings::new(), "ready to accept read-only connections")
     }
 
     /// Turns a replica into a primary.

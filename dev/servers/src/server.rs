@@ -57,6 +57,10 @@ impl Server {
         self.folder.path()
     }
 
+    pub(crate) fn own_folder(&self) -> &Folder {
+        &self.folder
+    }
+
     /// The id of the main process, unless the server is down.
     pub fn pid(&self) -> Option<u32> {
         self.process().as_ref().map(Child::id)
