@@ -94,6 +94,16 @@ pub trait TransactionManager: UserTransaction {
     fn set_aside(&self) -> Vec<TransactionId> {
         Vec::new()
     }
+
+    /// Tells the manager that `transaction` has lost to other work outside any resource, as in a
+    /// deadlock over a pool's connections. It may be the caller's own, or one that is set aside.
+    ///
+    /// This does not mark it for rollback. If it does roll back, and not for a timeout, its error
+    /// carries the faults of `error` and [is transient](crate::Error::is_transient), so a scope
+    /// that retries runs it again. An unknown id is ignored. The default does nothing.
+    fn note_conflict(&self, transaction: &TransactionId, error: &crate::Error) {
+        let _ = (transaction, error);
+    }
 }
 
 /// The async twin of [`TransactionManager`]. Here a transaction belongs to a future, and follows it
@@ -181,6 +191,10 @@ impl<M: TransactionManager + ?Sized> TransactionManager for Arc<M> {
 
     fn set_aside(&self) -> Vec<TransactionId> {
         (**self).set_aside()
+    }
+
+    fn note_conflict(&self, transaction: &TransactionId, error: &crate::Error) {
+        (**self).note_conflict(transaction, error);
     }
 }
 

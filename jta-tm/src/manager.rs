@@ -339,6 +339,13 @@ impl TransactionManager for Manager {
         let context = self.coordinator().context;
         context.with(|frame| frame.set_aside.iter().map(|serial| serial.transaction_id()).collect())
     }
+
+    fn note_conflict(&self, transaction: &TransactionId, error: &Error) {
+        let serial = jta_log::Serial::from_transaction_id(transaction);
+        if let Some(transaction) = serial.and_then(|serial| self.coordinator().live.get(&serial)) {
+            transaction.note_conflict(error.clone());
+        }
+    }
 }
 
 impl fmt::Debug for Manager {

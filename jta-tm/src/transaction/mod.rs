@@ -61,6 +61,8 @@ struct State {
     phase: Phase,
     /// The first reason why it can only roll back.
     doom: Option<Error>,
+    /// How it lost to other work outside any resource, if it did.
+    conflict: Option<Error>,
     roster: Roster,
     callbacks: Option<Box<Callbacks>>,
     waiters: Waiters,
@@ -103,6 +105,7 @@ impl Tx {
             state: Mutex::new(State {
                 phase: Phase::Open,
                 doom: None,
+                conflict: None,
                 roster: Roster::default(),
                 callbacks: None,
                 waiters: Waiters::default(),
@@ -206,6 +209,10 @@ impl Tx {
 
     pub(crate) fn mark(&self, reason: Error) {
         self.condemn(&mut self.state.lock(), reason);
+    }
+
+    pub(crate) fn note_conflict(&self, conflict: Error) {
+        let _earlier = self.state.lock().conflict.replace(conflict);
     }
 
     /// The error that `begin` gives on a thread that this transaction is on.

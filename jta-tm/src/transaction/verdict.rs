@@ -90,6 +90,16 @@ impl Completion<'_> {
             };
             error = error.with_fault(Fault::new(self.name(member), fault));
         }
+        let conflict = self.transaction.state.lock().conflict.clone();
+        let lost = outcome == Outcome::RolledBack && error.cause() != Some(Cause::Timeout);
+        if let Some(conflict) = conflict.filter(|_| lost) {
+            error = conflict.faults().iter().cloned().fold(error, Error::with_fault);
+            if !error.is_transient() {
+                let resource = conflict.faults().first().map_or("", Fault::resource).to_owned();
+                let fault = XaError::new(XaCode::RB_TRANSIENT, conflict);
+                error = error.with_fault(Fault::new(resource, fault));
+            }
+        }
         Some(error)
     }
 

@@ -134,3 +134,28 @@ fn a_timeout_for_one_call_applies_to_that_call_alone() {
     );
     outer.commit().unwrap();
 }
+
+#[test]
+fn a_noted_conflict_is_run_again_only_if_the_transaction_rolls_back() {
+    let tm = Rig::new().tm;
+    let bare = Error::new(ErrorKind::System, "no connection");
+    let deadlock = bare.clone().with_fault(jta_tm::Fault::new("a", XaCode::RB_DEADLOCK.into()));
+    for conflict in [bare, deadlock] {
+        for (marks, fails, expected) in [(false, false, 1), (false, true, 3), (true, false, 3)] {
+            let mut tries = 0;
+            let result = tm.scope(Attribute::Required).run_retrying(2, || {
+                tries += 1;
+                tm.scope(Attribute::RequiresNew).run(|| {
+                    tm.note_conflict(&tm.set_aside()[0], &conflict);
+                    Ok::<_, Error>(())
+                })?;
+                if marks {
+                    tm.set_rollback_only()?;
+                }
+                if fails { Err(conflict.clone()) } else { Ok(()) }
+            });
+            assert_eq!((tries, result.is_ok()), (expected, expected == 1));
+            assert_eq!(result.is_err_and(|error| error.is_transient()), marks);
+        }
+    }
+}
