@@ -1,4 +1,4 @@
-//! The values of each transaction, and their end.
+//! Keeps the values of each transaction, and drops them when it completes.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -23,11 +23,11 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub(crate) struct Table(Mutex<FxHashMap<TransactionId, Arc<Values>>>);
 
 /// Drops a transaction's values when it completes.
-struct Sweeper {
+struct Cleanup {
     table: Arc<Table>,
     transaction: TransactionId,
     /// Read and written under the table's lock.
-    swept: AtomicBool,
+    done: AtomicBool,
 }
 
 impl Table {
@@ -35,7 +35,7 @@ impl Table {
         lock(&self.0).get(transaction).cloned()
     }
 
-    /// The values of a transaction that may still get more.
+    /// Finds or makes the values of a transaction. Fails once it is too late to add any.
     pub(crate) fn open(self: &Arc<Self>, transaction: &dyn Transaction) -> Result<Arc<Values>> {
         let id = transaction.id();
         let too_late = || {
@@ -49,22 +49,22 @@ impl Table {
         if let Some(values) = self.find(&id) {
             return Ok(values);
         }
-        let sweeper =
-            Arc::new(Sweeper { table: Arc::clone(self), transaction: id, swept: false.into() });
+        let cleanup =
+            Arc::new(Cleanup { table: Arc::clone(self), transaction: id, done: false.into() });
         // The interposed kind is accepted from other callbacks, and when marked for rollback.
-        transaction.register_interposed_synchronization(sweeper.clone())?;
+        transaction.register_interposed_synchronization(cleanup.clone())?;
         let mut table = lock(&self.0);
         let values =
-            (!sweeper.swept.load(Relaxed)).then(|| Arc::clone(table.entry(id).or_default()));
+            (!cleanup.done.load(Relaxed)).then(|| Arc::clone(table.entry(id).or_default()));
         drop(table);
         values.ok_or_else(too_late)
     }
 }
 
-impl Synchronization for Sweeper {
+impl Synchronization for Cleanup {
     fn after_completion(&self, _: Status) {
         let mut table = lock(&self.table.0);
-        self.swept.store(true, Relaxed);
+        self.done.store(true, Relaxed);
         // Dropped after the lock: a value's destructor may use the registry.
         let _values = table.remove(&self.transaction);
         drop(table);
