@@ -1,18 +1,23 @@
 use std::fmt;
 use std::future::{poll_fn, ready};
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::{Poll, Waker};
+use std::time::{Duration, Instant};
 
 use jta_api::{
-    AsyncSynchronization, AsyncTransaction, AsyncTransactionManager, Error, ErrorKind, Result,
-    Status, TransactionManager,
+    AsyncSynchronization, AsyncTransaction, AsyncTransactionManager, Cause, Error, ErrorKind,
+    Fault, Result, Status, TransactionManager,
 };
-use jta_xa::{AsyncXaConnection, AsyncXaDataSource, BoxFuture, Gate, XaResult};
+use jta_xa::{
+    AsyncXaConnection, AsyncXaDataSource, BoxError, BoxFuture, Gate, XaCode, XaError, XaResult,
+};
+use tokio::runtime::Handle;
 
-use crate::lease::Watch;
-use crate::lender::Lender;
+use crate::admission::Owner;
+use crate::enlistment::Release;
 use crate::mode::Mode;
-use crate::queue::Ticket;
+use crate::setup::Hook;
+use crate::shared::Shared;
 use crate::{Builder, Stats};
 
 /// The async twin of [`Pool`](crate::Pool): its connections join the transaction of the future that
@@ -20,7 +25,7 @@ use crate::{Builder, Stats};
 ///
 /// A spawned task has no transaction unless it is handed one. What it borrows is an ordinary
 /// connection, and a client that is moved to it fails every statement.
-pub struct AsyncPool<S: AsyncXaDataSource>(Arc<Lender<Tokio<S>>>);
+pub struct AsyncPool<S: AsyncXaDataSource>(Arc<Shared<Tokio<S>>>);
 
 impl<S: AsyncXaDataSource> AsyncPool<S> {
     /// See [`Pool::new`](crate::Pool::new). If cancelled, nothing is registered.
@@ -41,8 +46,8 @@ impl<S: AsyncXaDataSource> AsyncPool<S> {
 
     /// See [`Pool::get`](crate::Pool::get).
     ///
-    /// Cancelling it gives up the place in line, and closes a connection that is being opened or
-    /// pinged. Cancelling it while the connection is being enlisted marks the transaction for
+    /// Cancelling it leaves the queue, and closes a connection that is being opened, checked or
+    /// set up. Cancelling it while the connection is being enlisted marks the transaction for
     /// rollback, and the connection comes back when that ends.
     ///
     /// # Errors
@@ -65,6 +70,24 @@ impl<S: AsyncXaDataSource> AsyncPool<S> {
 }
 
 impl<S: AsyncXaDataSource> Builder<AsyncPool<S>> {
+    /// The async twin of [`on_connect`](Builder::on_connect) for a [`Pool`](crate::Pool). The wait
+    /// limit also applies to this hook.
+    ///
+    /// ```
+    /// use jta_pool::AsyncPool;
+    /// use jta_tck::script::AsyncScriptedSource; // Stands in for an adapter's source.
+    ///
+    /// let builder = AsyncPool::<AsyncScriptedSource>::builder()
+    ///     .on_connect(|client| async move { Ok(client.write("time zone", "UTC")?) });
+    /// ```
+    pub fn on_connect<F, W>(self, hook: F) -> Self
+    where
+        F: Fn(<S::Connection as AsyncXaConnection>::Client) -> W + Send + Sync + 'static,
+        W: Future<Output = Result<(), BoxError>> + Send + 'static,
+    {
+        self.with_hook(Hook(Box::new(move |client| Box::pin(hook(client)))))
+    }
+
     /// Makes the pool, as [`AsyncPool::new`] does. If cancelled, nothing is registered.
     ///
     /// # Errors
@@ -78,7 +101,7 @@ impl<S: AsyncXaDataSource> Builder<AsyncPool<S>> {
             manager.register_async(name, source.clone()).await?;
         }
         let mode = Tokio { manager: Box::new(manager.clone()), source };
-        Ok(AsyncPool(Lender::new(name, mode, settings)))
+        Ok(AsyncPool(Shared::new(name, mode, settings, self.hook())))
     }
 }
 
@@ -118,47 +141,97 @@ impl<S: AsyncXaDataSource> Mode for Tokio<S> {
         Err(Error::new(ErrorKind::IllegalState, message).with_transaction(of_thread.id()))
     }
 
-    fn watch(transaction: &dyn AsyncTransaction, watch: Arc<Watch<Self>>) -> Result<()> {
-        transaction.register_interposed_async_synchronization(watch)
+    fn context() -> Option<Owner> {
+        tokio::task::try_id().map(Owner::Task)
+    }
+
+    fn on_completion(
+        transaction: &dyn AsyncTransaction,
+        release: Arc<Release<Self>>,
+    ) -> Result<()> {
+        transaction.register_interposed_async_synchronization(release)
     }
 
     async fn enlist(
         transaction: &Self::Transaction,
         name: &str,
         connection: Arc<S::Connection>,
+        deadline: Option<Instant>,
     ) -> Result<()> {
-        transaction.enlist_async_resource(name, connection).await
+        let enlisted = before(deadline, transaction.enlist_async_resource(name, connection)).await;
+        enlisted.unwrap_or_else(|error| {
+            let message = format!("pool {name:?} cannot enlist a connection");
+            let failure = Error::new(ErrorKind::System, message).with_cause(Cause::Resource);
+            Err(failure.with_fault(Fault::new(name, error)).with_transaction(transaction.id()))
+        })
     }
 
-    fn connect(&self) -> impl Future<Output = XaResult<S::Connection>> {
-        self.source.connect()
+    async fn connect(&self, deadline: Option<Instant>) -> XaResult<S::Connection> {
+        let Some(deadline) = deadline else { return self.source.connect().await };
+        // The source can say more about a timeout than the pool can, so its error may come first.
+        let latest = deadline.checked_add(Duration::from_millis(20));
+        before(latest, self.source.connect_before(deadline)).await?
     }
 
-    fn ping(connection: &S::Connection) -> impl Future<Output = XaResult<()>> {
-        connection.ping()
+    async fn ping(connection: &S::Connection, deadline: Option<Instant>) -> XaResult<()> {
+        before(deadline, connection.ping()).await?
+    }
+
+    async fn reset(connection: &S::Connection, deadline: Option<Instant>) -> XaResult<bool> {
+        before(deadline, connection.reset()).await?
+    }
+
+    async fn await_hook(
+        hook: impl Future<Output = XaResult<()>> + Send,
+        deadline: Option<Instant>,
+    ) -> XaResult<()> {
+        before(deadline, hook).await?
     }
 
     fn is_reusable(connection: &S::Connection) -> bool {
         connection.is_reusable()
     }
 
+    fn session_generation(connection: &S::Connection) -> u64 {
+        connection.session_generation()
+    }
+
     fn client(connection: &S::Connection, gate: Gate) -> Self::Client {
         connection.client(gate)
     }
 
-    async fn pause(ticket: &Ticket<'_>, limit: Duration) -> Result<()> {
-        if tokio::runtime::Handle::try_current().is_err() {
+    async fn pause(poll: impl Fn(&Waker) -> Poll<()> + Send + Sync, limit: Duration) -> Result<()> {
+        if Handle::try_current().is_err() {
             let message = "an async pool can wait for a connection only inside a tokio runtime";
             return Err(Error::new(ErrorKind::IllegalState, message));
         }
-        let _ = tokio::time::timeout(limit, poll_fn(|context| ticket.poll(context.waker()))).await;
+        let _ = tokio::time::timeout(limit, poll_fn(|context| poll(context.waker()))).await;
         Ok(())
+    }
+
+    /// A connection's destructor may need its runtime, to spawn a task that says goodbye.
+    fn for_background(work: impl FnOnce() + Send + 'static) -> impl FnOnce() + Send + 'static {
+        let runtime = Handle::try_current().ok();
+        move || {
+            let _entered = runtime.as_ref().map(Handle::enter);
+            work();
+        }
     }
 }
 
-impl<S: AsyncXaDataSource> AsyncSynchronization for Watch<Tokio<S>> {
+/// Drops `future` at `deadline`. Outside a tokio runtime there is no timer, and so no deadline.
+async fn before<F: Future>(deadline: Option<Instant>, future: F) -> XaResult<F::Output> {
+    let Some(deadline) = deadline.filter(|_| Handle::try_current().is_ok()) else {
+        return Ok(future.await);
+    };
+    let limit = deadline.saturating_duration_since(Instant::now());
+    let late = |_| XaError::new(XaCode::RM_FAIL, "no answer came within the pool's wait limit");
+    tokio::time::timeout(limit, future).await.map_err(late)
+}
+
+impl<S: AsyncXaDataSource> AsyncSynchronization for Release<Tokio<S>> {
     fn after_completion(&self, _: Status) -> BoxFuture<'_, ()> {
-        self.end();
+        self.run();
         Box::pin(ready(()))
     }
 }

@@ -1,8 +1,13 @@
+use std::any::Any;
 use std::fmt;
 use std::marker::PhantomData;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 use std::time::Duration;
 
 use jta_api::{Error, ErrorKind, Result};
+
+use crate::setup::Hook;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Settings {
@@ -11,6 +16,7 @@ pub(crate) struct Settings {
     pub(crate) check_after: Duration,
     pub(crate) idle_timeout: Duration,
     pub(crate) max_lifetime: Duration,
+    pub(crate) reset_sessions: bool,
     pub(crate) register: bool,
 }
 
@@ -19,6 +25,8 @@ pub(crate) struct Settings {
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct Builder<P> {
     settings: Settings,
+    /// A `Hook` for the clients of `P`. Their type cannot be named here without a bound on `P`.
+    hook: AssertUnwindSafe<Option<Arc<dyn Any + Send + Sync>>>,
     pool: PhantomData<fn() -> P>,
 }
 
@@ -30,9 +38,10 @@ impl<P> Builder<P> {
             check_after: Duration::from_millis(500),
             idle_timeout: Duration::from_secs(10 * 60),
             max_lifetime: Duration::from_secs(30 * 60),
+            reset_sessions: false,
             register: true,
         };
-        Self { settings, pool: PhantomData }
+        Self { settings, hook: AssertUnwindSafe(None), pool: PhantomData }
     }
 
     /// The most connections that the pool keeps open: at least 1, and 16 by default. Each is opened
@@ -42,8 +51,13 @@ impl<P> Builder<P> {
         self
     }
 
-    /// How long a borrow waits for a connection to come free: 30 s by default, and not at all for
-    /// zero. Connecting and pinging are bounded by the data source's own timeouts.
+    /// How long a borrow may take: 30 s by default. That covers waiting for a connection to come
+    /// free, checking it, and opening a new one.
+    ///
+    /// Checking and opening may take a second even if the limit is shorter. With zero, a borrow
+    /// does not wait for a connection to come free, and only the data source's own timeouts bound
+    /// connecting. A borrower that gets its turn at the last moment may overrun the limit by about
+    /// the time that it takes to open a connection.
     pub fn wait_limit(mut self, limit: Duration) -> Self {
         self.settings.wait_limit = limit;
         self
@@ -56,8 +70,7 @@ impl<P> Builder<P> {
         self
     }
 
-    /// How long a connection may be idle and still be lent at all: 10 minutes by default. The pool
-    /// has no thread, so it closes such a connection when it is next used.
+    /// How long a connection may be idle before the pool closes it: 10 minutes by default.
     pub fn idle_timeout(mut self, idle: Duration) -> Self {
         self.settings.idle_timeout = idle;
         self
@@ -70,6 +83,19 @@ impl<P> Builder<P> {
         self
     }
 
+    /// Whether each borrower gets a session that is as new: off by default. The pool then undoes
+    /// the last borrower's settings, role, temporary tables and session locks before it lends a
+    /// connection again, and runs the `on_connect` hook once more. All borrows of one transaction
+    /// count as one.
+    ///
+    /// It costs round trips on each borrow, and the connection's prepared statements. If the data
+    /// source cannot reset a session, the pool opens a new connection for each borrower.
+    #[doc(alias = "DISCARD ALL", alias = "COM_RESET_CONNECTION")]
+    pub fn reset_sessions(mut self, reset: bool) -> Self {
+        self.settings.reset_sessions = reset;
+        self
+    }
+
     /// Leaves it to you to register the pool's name with the manager, so that building the pool does
     /// no I/O. That suits a service that has to start while its database is down, and a second pool
     /// on the same data. Borrowing in a transaction fails while the name is not registered.
@@ -78,7 +104,16 @@ impl<P> Builder<P> {
         self
     }
 
-    pub(crate) fn settings(self, name: &str) -> Result<Settings> {
+    pub(crate) fn with_hook<C: 'static>(mut self, hook: Hook<C>) -> Self {
+        *self.hook = Some(Arc::new(hook));
+        self
+    }
+
+    pub(crate) fn hook<C: 'static>(self) -> Option<Arc<Hook<C>>> {
+        self.hook.0?.downcast().ok()
+    }
+
+    pub(crate) fn settings(&self, name: &str) -> Result<Settings> {
         if self.settings.max_size == 0 {
             let message = format!("pool {name:?} needs a max_size of at least 1");
             return Err(Error::new(ErrorKind::InvalidArgument, message));
@@ -89,7 +124,11 @@ impl<P> Builder<P> {
 
 impl<P> Clone for Builder<P> {
     fn clone(&self) -> Self {
-        Self { settings: self.settings, pool: PhantomData }
+        Self {
+            settings: self.settings,
+            hook: AssertUnwindSafe(self.hook.clone()),
+            pool: PhantomData,
+        }
     }
 }
 

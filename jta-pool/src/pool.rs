@@ -4,15 +4,16 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jta_api::{Result, Status, Synchronization, Transaction, TransactionManager};
-use jta_xa::{Gate, XaConnection, XaDataSource, XaResult};
+use jta_xa::{BoxError, Gate, XaConnection, XaDataSource, XaResult};
 
-use crate::lease::Watch;
-use crate::lender::Lender;
+use crate::admission::Owner;
+use crate::enlistment::Release;
 use crate::mode::Mode;
-use crate::queue::Ticket;
+use crate::setup::Hook;
+use crate::shared::Shared;
 use crate::{Builder, Stats};
 
 /// Connections to one data source, which join the calling thread's transaction when borrowed.
@@ -20,7 +21,7 @@ use crate::{Builder, Stats};
 /// Clones share the pool. Its connections are closed once every clone and client is dropped; a
 /// transaction that is still running keeps its own to the end.
 #[doc(alias = "DataSource")]
-pub struct Pool<S: XaDataSource>(Arc<Lender<Blocking<S>>>);
+pub struct Pool<S: XaDataSource>(Arc<Shared<Blocking<S>>>);
 
 impl<S: XaDataSource> Pool<S> {
     /// Makes a pool with the [default settings](Builder), and registers `source` with `manager` for
@@ -48,9 +49,13 @@ impl<S: XaDataSource> Pool<S> {
     /// - `Rollback` if the transaction has timed out or rolled back, or is marked for rollback and
     ///   has no connection of this pool yet;
     /// - `IllegalState` if it is completing or complete;
+    /// - `IllegalState` in a forked child of the process that made the pool;
     /// - `System` with [`Cause::Limit`](jta_api::Cause::Limit) if no connection came free within
-    ///   the wait limit, or none ever can;
-    /// - `System` with [`Cause::Resource`](jta_api::Cause::Resource) if connecting failed;
+    ///   the wait limit, or the caller itself holds them all;
+    /// - `Rollback` with the same cause if the caller lost a [deadlock](crate#overload) among
+    ///   borrowers, which `run_retrying` cures. Under `NotSupported` the kind is `System`;
+    /// - `System` with [`Cause::Resource`](jta_api::Cause::Resource) if connecting or the
+    ///   [`on_connect`](Builder::on_connect) hook failed;
     /// - those of [`Transaction::enlist_resource`].
     #[doc(alias = "getConnection")]
     pub fn get(&self) -> Result<<S::Connection as XaConnection>::Client> {
@@ -77,6 +82,36 @@ impl<S: XaDataSource> Pool<S> {
 }
 
 impl<S: XaDataSource> Builder<Pool<S>> {
+    /// Runs `hook` on each new connection before it is lent, and again after each
+    /// [reset](Self::reset_sessions). Use it for session settings, such as a time zone or a search
+    /// path. The connections that the manager opens for recovery do not get it.
+    ///
+    /// The hook runs on the borrower's thread, and its client works outside any transaction. If the
+    /// hook fails, panics or leaves a transaction open, the pool closes the
+    /// connection and the borrow fails. The wait limit cannot stop a blocking hook, and the hook
+    /// must not borrow from the same pool.
+    ///
+    /// ```
+    /// use jta_pool::Pool;
+    /// use jta_tck::script::ScriptedSource; // Stands in for an adapter's source.
+    ///
+    /// # let tm = jta_tm::Manager::with_log(jta_tm::MemoryLog::new())?;
+    /// let orders = Pool::<ScriptedSource>::builder()
+    ///     .reset_sessions(true)
+    ///     .on_connect(|client| Ok(client.write("time zone", "UTC")?))
+    ///     .build(&tm, "orders", ScriptedSource::new("orders"))?;
+    /// assert_eq!(orders.get()?.read("time zone")?.as_deref(), Some("UTC"));
+    /// # Ok::<(), jta_api::BoxError>(())
+    /// ```
+    #[doc(alias = "after_connect", alias = "connectionInitSql")]
+    pub fn on_connect<F>(self, hook: F) -> Self
+    where
+        F: Fn(<S::Connection as XaConnection>::Client) -> Result<(), BoxError>,
+        F: Send + Sync + 'static,
+    {
+        self.with_hook(Hook(Box::new(move |client| Box::pin(ready(hook(client))))))
+    }
+
     /// Makes the pool, as [`Pool::new`] does.
     ///
     /// # Errors
@@ -89,11 +124,8 @@ impl<S: XaDataSource> Builder<Pool<S>> {
         if settings.register {
             manager.register(name, source.clone())?;
         }
-        Ok(Pool(Lender::new(
-            name,
-            Blocking { manager: Box::new(manager.clone()), source },
-            settings,
-        )))
+        let mode = Blocking { manager: Box::new(manager.clone()), source };
+        Ok(Pool(Shared::new(name, mode, settings, self.hook())))
     }
 }
 
@@ -127,45 +159,90 @@ impl<S: XaDataSource> Mode for Blocking<S> {
         Ok(self.manager.transaction())
     }
 
-    fn watch(transaction: &dyn Transaction, watch: Arc<Watch<Self>>) -> Result<()> {
-        transaction.register_interposed_synchronization(watch)
+    fn context() -> Option<Owner> {
+        Some(Owner::Thread(thread::current().id()))
+    }
+
+    fn on_completion(transaction: &dyn Transaction, release: Arc<Release<Self>>) -> Result<()> {
+        transaction.register_interposed_synchronization(release)
     }
 
     fn enlist(
         transaction: &dyn Transaction,
         name: &str,
         connection: Arc<S::Connection>,
+        deadline: Option<Instant>,
     ) -> impl Future<Output = Result<()>> {
-        ready(transaction.enlist_resource(name, connection))
+        let enlist = || transaction.enlist_resource(name, connection.clone());
+        ready(before(deadline, &*connection, enlist))
     }
 
-    fn connect(&self) -> impl Future<Output = XaResult<S::Connection>> {
-        ready(self.source.connect())
+    fn connect(&self, deadline: Option<Instant>) -> impl Future<Output = XaResult<S::Connection>> {
+        ready(match deadline {
+            Some(deadline) => self.source.connect_before(deadline),
+            None => self.source.connect(),
+        })
     }
 
-    fn ping(connection: &S::Connection) -> impl Future<Output = XaResult<()>> {
-        ready(connection.ping())
+    fn ping(
+        connection: &S::Connection,
+        deadline: Option<Instant>,
+    ) -> impl Future<Output = XaResult<()>> {
+        ready(before(deadline, connection, || connection.ping()))
+    }
+
+    fn reset(
+        connection: &S::Connection,
+        deadline: Option<Instant>,
+    ) -> impl Future<Output = XaResult<bool>> {
+        ready(before(deadline, connection, || connection.reset()))
+    }
+
+    fn await_hook(
+        hook: impl Future<Output = XaResult<()>> + Send,
+        _: Option<Instant>,
+    ) -> impl Future<Output = XaResult<()>> {
+        hook
     }
 
     fn is_reusable(connection: &S::Connection) -> bool {
         connection.is_reusable()
     }
 
+    fn session_generation(connection: &S::Connection) -> u64 {
+        connection.session_generation()
+    }
+
     fn client(connection: &S::Connection, gate: Gate) -> Self::Client {
         connection.client(gate)
     }
 
-    fn pause(ticket: &Ticket<'_>, limit: Duration) -> impl Future<Output = Result<()>> {
-        if ticket.poll(&Arc::new(Unpark(thread::current())).into()).is_pending() {
+    fn pause(
+        poll: impl Fn(&Waker) -> Poll<()> + Send + Sync,
+        limit: Duration,
+    ) -> impl Future<Output = Result<()>> {
+        if poll(&Arc::new(Unpark(thread::current())).into()).is_pending() {
             thread::park_timeout(limit);
         }
         ready(Ok(()))
     }
 }
 
-impl<S: XaDataSource> Synchronization for Watch<Blocking<S>> {
+/// Makes `call` while the connection is under `deadline`.
+fn before<T>(
+    deadline: Option<Instant>,
+    connection: &impl XaConnection,
+    call: impl FnOnce() -> T,
+) -> T {
+    connection.set_deadline(deadline);
+    let result = call();
+    connection.set_deadline(None);
+    result
+}
+
+impl<S: XaDataSource> Synchronization for Release<Blocking<S>> {
     fn after_completion(&self, _: Status) {
-        self.end();
+        self.run();
     }
 }
 

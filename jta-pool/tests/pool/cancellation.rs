@@ -52,7 +52,7 @@ async fn a_borrow_can_be_dropped_at_every_await_point() {
 }
 
 #[tokio::test]
-async fn a_waiter_that_is_dropped_as_it_is_served_passes_its_place_on() {
+async fn a_waiter_that_is_dropped_as_it_is_served_passes_its_permit_on() {
     let (_tm, _bank, pool) = bench().await;
     let held = pool.get().await.unwrap();
     let (mut first, mut second) = (Box::pin(pool.get()), Box::pin(pool.get()));

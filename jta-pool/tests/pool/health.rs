@@ -56,7 +56,7 @@ fn a_connection_that_is_known_to_be_broken_is_never_lent() {
 }
 
 #[test]
-fn an_unreachable_resource_gives_its_own_error_and_takes_no_place() {
+fn an_unreachable_resource_gives_its_own_error_and_takes_no_permit() {
     let bench = Bench::of_size(1);
     bench.bank.set_reachable(false);
     let error = bench.pool.get().unwrap_err();
@@ -67,7 +67,7 @@ fn an_unreachable_resource_gives_its_own_error_and_takes_no_place() {
 }
 
 #[test]
-fn a_panicking_driver_takes_no_place() {
+fn a_panicking_driver_takes_no_permit() {
     let bench = Bench::new(Pool::builder().max_size(1).check_after(Duration::ZERO));
     bench.write("k").unwrap();
     bench.bank.once(Method::Ping, Answer::panic());
@@ -86,4 +86,25 @@ fn old_and_long_idle_connections_are_replaced_but_never_while_in_use() {
         assert!(matches!(bench.connections()[..], [first, second] if first != second));
         assert_eq!(bench.load(), (0, 0));
     }
+}
+
+#[test]
+fn a_pool_that_nobody_uses_closes_its_old_and_idle_connections() {
+    let short = Duration::from_millis(50);
+    for builder in [Pool::builder().max_lifetime(short), Pool::builder().idle_timeout(short)] {
+        let bench = Bench::new(builder.skip_registration());
+        // The second round needs a new evictor, because the first one ends with its work.
+        for _ in 0..2 {
+            drop([(); 3].map(|()| bench.pool.get().unwrap()));
+            bench.wait_until(|| bench.bank.open_connections() == 0);
+        }
+    }
+}
+
+#[test]
+fn dropping_a_pool_closes_its_idle_connections() {
+    let Bench { pool, bank, .. } = Bench::new(Pool::builder().skip_registration());
+    drop([(); 3].map(|()| pool.get().unwrap()));
+    drop(pool);
+    assert!(bank.wait_until(|bank| bank.open_connections() == 0));
 }

@@ -5,4 +5,8 @@ mod borrowing;
 #[cfg(feature = "tokio")]
 mod cancellation;
 mod health;
+mod overload;
+#[cfg(feature = "tokio")]
+mod overload_async;
+mod sessions;
 mod waiting;
