@@ -1,3 +1,5 @@
+pub(crate) mod streams;
+
 use std::future::poll_fn;
 use std::pin::pin;
 

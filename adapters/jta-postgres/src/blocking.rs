@@ -1,3 +1,5 @@
+pub(crate) mod streams;
+
 use std::mem::ManuallyDrop;
 use std::thread;
 
@@ -24,8 +26,8 @@ jta_sql::blocking_adapter! {
     ///
     /// Inside a global transaction it refuses `BEGIN`, `COMMIT` and `ROLLBACK`; savepoints work,
     /// and so does `SET TRANSACTION` as the first statement. Once that transaction is over, every
-    /// call fails. Outside one it is an ordinary connection. For `COPY`, `LISTEN` and streams of
-    /// rows, use [`PgSource::connect_plain`].
+    /// call fails. Outside one it is an ordinary connection. For `LISTEN`, use
+    /// [`PgSource::connect_plain`].
     pub struct PgClient;
 }
 

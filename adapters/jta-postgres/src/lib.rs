@@ -65,11 +65,16 @@ mod runtime;
 mod statement;
 #[cfg(feature = "tls")]
 mod tls;
+mod transfer;
 mod wire;
 
 #[cfg(feature = "tokio")]
+pub use asynchronous::streams::{CopyInSink, CopyOutStream, RowStream};
+#[cfg(feature = "tokio")]
 pub use asynchronous::{AsyncPgClient, AsyncPgConnection, AsyncPgSource};
+pub use blocking::streams::{CopyInWriter, CopyOutReader, RowIter};
 pub use blocking::{PgClient, PgConnection, PgSource};
+pub use bytes;
 pub use error::Error;
 #[cfg(feature = "tokio")]
 #[doc(inline)]

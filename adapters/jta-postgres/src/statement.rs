@@ -107,6 +107,17 @@ pub(crate) async fn call<T>(
     text: Text<'_>,
     call: impl AsyncFnOnce(Driver<'_>) -> DriverResult<T>,
 ) -> Result<T, Error> {
+    let (statement, output) = start(core, text, call).await?;
+    statement.finish(if let Text::Prepare(_) = text { Outcome::Neutral } else { Outcome::Done })?;
+    Ok(output)
+}
+
+/// Like [`call`], but leaves it to the caller to finish a statement that has succeeded so far.
+pub(crate) async fn start<T>(
+    core: &Core,
+    text: Text<'_>,
+    call: impl AsyncFnOnce(Driver<'_>) -> DriverResult<T>,
+) -> Result<(jta_sql::Statement<PgWire>, T), Error> {
     let mut statement = core.statement(text).await?;
     let (stop, in_transaction) = (statement.stop(), statement.in_transaction());
     let prepares = matches!(text, Text::Prepare(_));
@@ -134,11 +145,11 @@ pub(crate) async fn call<T>(
         let failure = pump.failure(&error).unwrap_or_else(|| jta_sql::Failure::lost(&error));
         return Err(statement.begin_failed(&failure).into());
     }
-    let outcome = match &result {
-        Ok(_) if prepares => Outcome::Neutral,
-        Ok(_) => Outcome::Done,
-        Err(error) => pump.failure(error).map_or(Outcome::Neutral, Outcome::Failed),
+    let error = match result {
+        Ok(output) => return Ok((statement, output)),
+        Err(error) => error,
     };
+    let outcome = pump.failure(&error).map_or(Outcome::Neutral, Outcome::Failed);
     statement.finish(outcome)?;
-    Ok(result?)
+    Err(error.into())
 }

@@ -162,7 +162,7 @@ impl<W: Wire> fmt::Debug for Client<W> {
 /// The right to send one statement. Dropping it between [`wire`](Self::wire) and
 /// [`finish`](Self::finish) closes the session.
 pub struct Statement<W: Wire> {
-    guard: SessionGuard<W>,
+    pub(crate) guard: SessionGuard<W>,
     // After the guard, so that the session is free when a pool gets the connection back.
     binding: Arc<Binding<W>>,
     effect: Effect,

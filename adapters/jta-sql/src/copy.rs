@@ -7,10 +7,10 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use futures_channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded};
 use futures_util::stream::{BoxStream, Stream, StreamExt};
-use jta_xa::{XaCode, XaError};
+use jta_xa::{XaCode, XaError, XaResult};
 
 use crate::contention::Holder;
-use crate::{Caller, Process, Statement, Stop, Wire};
+use crate::{Caller, Failure, Outcome, Process, Statement, Stop, Wire};
 
 /// What the application asks of a copy.
 #[derive(Debug)]
@@ -118,6 +118,45 @@ impl<E> CopyIn<E> {
 
     fn ended(&self) -> E {
         (self.refusal)(XaError::new(XaCode::PROTO, "the COPY has failed or ended already"))
+    }
+}
+
+impl<W: Wire> Statement<W> {
+    /// [`finish`](Self::finish) for a copy that has failed, in either direction.
+    ///
+    /// After some such failures the drivers miscount the server's answers, and would take each
+    /// statement's answer for that of the next. A query finds that out, and the session is closed.
+    ///
+    /// # Errors
+    /// As for `finish`.
+    pub async fn finish_failed_copy(mut self, outcome: Outcome) -> XaResult<()> {
+        let (stop, limit) = (self.stop(), self.guard.limit);
+        let (Outcome::Failed(failure @ Failure::Refused { .. }), Ok(wire)) =
+            (&outcome, self.guard.wire())
+        else {
+            return self.finish(outcome);
+        };
+        let in_step = match stop.or(wire.run("SELECT 1", limit)).await.flatten() {
+            Ok(rows) => rows == [[b"1"]],
+            Err(Failure::Refused { state, .. }) => state == "25P02",
+            Err(_) => false,
+        };
+        if in_step || stop.reason().is_some() {
+            return self.finish(outcome);
+        }
+        stop.raise(&format!("the connection was closed because a COPY failed: {failure}"));
+        // The application gets the server's own error.
+        let _ = self.finish(outcome);
+        Ok(())
+    }
+
+    /// [`finish`](Self::finish) for a copy that the application has aborted.
+    ///
+    /// # Errors
+    /// As for `finish`.
+    pub async fn finish_aborted_copy(self, message: &str) -> XaResult<()> {
+        let parts = [Some("the application aborted a COPY"), Some(message), None];
+        self.finish_failed_copy(Outcome::Failed(Failure::postgres("57014", false, parts))).await
     }
 }
 

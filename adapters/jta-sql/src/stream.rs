@@ -96,6 +96,13 @@ impl<T: Send + 'static> ResultStream<T> {
     }
 }
 
+impl<W: Wire> Statement<W> {
+    /// Lets a stream be dropped even before it is first polled.
+    pub fn allow_drop(&mut self) {
+        self.guard.state.unread = true;
+    }
+}
+
 impl<T> Shared<T> {
     fn poll_source(&self, state: &mut State<T>) -> Poll<Option<T>> {
         let Some(source) = &mut state.source else { return Poll::Ready(None) };

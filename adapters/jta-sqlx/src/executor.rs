@@ -2,7 +2,7 @@ use std::io;
 
 use async_stream::try_stream;
 use futures_util::future::BoxFuture;
-use futures_util::stream::BoxStream;
+use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryFutureExt, TryStreamExt};
 use jta_sql::{Outcome, ResultStream, Statement, Text};
 use jta_xa::XaError;
@@ -50,7 +50,7 @@ impl<D: Database> Execute<'_, D> for Query<D> {
     }
 }
 
-fn refusal(error: impl Into<XaError>) -> Error {
+pub(crate) fn refusal(error: impl Into<XaError>) -> Error {
     Error::Io(io::Error::other(error.into()))
 }
 
@@ -91,7 +91,10 @@ fn steps<D: Driver>(
     try_stream! {
         let stop = statement.stop();
         let (wire, may_drop) = statement.wire_for_rows().map_err(refusal)?;
-        let mut steps = D::fetch(wire.connection()?, query);
+        let mut steps = match stop.or(wire.connection()).await.map_err(refusal).flatten() {
+            Ok(connection) => D::fetch(connection, query),
+            Err(error) => stream::iter([Err(error)]).boxed(),
+        };
         let end = loop {
             match stop.or(steps.next()).await {
                 Ok(Some(Ok(step))) => {
@@ -126,8 +129,12 @@ pub(crate) async fn prepare<D: Driver, T>(
 ) -> Result<T, Error> {
     let mut statement = core.statement(Text::Prepare(sql.as_str())).await.map_err(refusal)?;
     let stop = statement.stop();
-    let connection = statement.wire().map_err(refusal)?.connection()?;
-    let result = stop.or(call(connection, sql)).await.map_err(refusal).flatten();
+    let wire = statement.wire().map_err(refusal)?;
+    let result = stop
+        .or(async { call(wire.connection().await?, sql).await })
+        .await
+        .map_err(refusal)
+        .flatten();
     finish(statement, result, Outcome::Neutral)
 }
 

@@ -63,6 +63,8 @@
 //! | `mysql` | `AsyncMySqlSource`, `AsyncMySqlConnection` and `AsyncMySqlClient` |
 //! | `tls` | TLS through rustls. With no TLS in sqlx, a connection that requires it is refused. |
 
+#[cfg(feature = "postgres")]
+mod copy;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod executor;
 #[cfg(feature = "mysql")]
@@ -72,6 +74,8 @@ mod postgres;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod wire;
 
+#[cfg(feature = "postgres")]
+pub use copy::PgCopyIn;
 #[doc(inline)]
 pub use jta_sql::{AsyncLocalTransaction, IsolationLevel};
 pub use jta_xa;

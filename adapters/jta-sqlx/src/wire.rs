@@ -3,11 +3,12 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
-use futures_util::{FutureExt, TryStreamExt};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use jta_sql::{Attempt, Failure, Reactor, Rows, Server, Url, Wire};
 use jta_xa::XaResult;
 use sqlx::error::DatabaseError;
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Database, Either, Error, Row, SqlSafeStr};
+use sqlx_core::bytes::Bytes;
 
 use crate::executor::Query;
 
@@ -42,15 +43,68 @@ pub(crate) trait Driver: Database {
 
 /// A connection of sqlx.
 pub(crate) struct SqlxWire<D: Driver> {
-    /// It is there until the wire is dropped.
+    /// It is there until the wire is dropped, unless `copy_out` has it.
     connection: Option<D::Connection>,
+    /// A `COPY TO STDOUT`. sqlx cannot skip the rest of one whose stream is dropped, so the stream
+    /// stays here until it has been read to its end.
+    copy_out: Option<BoxStream<'static, CopyOutStep<D>>>,
     reactor: Reactor,
 }
 
+#[cfg_attr(not(feature = "postgres"), expect(dead_code))]
+pub(crate) enum CopyOutStep<D: Database> {
+    Data(Result<Bytes, Error>),
+    End(D::Connection),
+}
+
 impl<D: Driver> SqlxWire<D> {
-    pub(crate) fn connection(&mut self) -> Result<&mut D::Connection, Error> {
-        self.connection.as_mut().ok_or(Error::PoolClosed)
+    pub(crate) async fn connection(&mut self) -> Result<&mut D::Connection, Error> {
+        ready_connection(&mut self.connection, &mut self.copy_out).await
     }
+
+    /// Gives the connection to the stream that `copy` makes, which must end by giving it back.
+    #[cfg(feature = "postgres")]
+    pub(crate) async fn lend_to_copy(
+        &mut self,
+        copy: impl FnOnce(D::Connection) -> BoxStream<'static, CopyOutStep<D>>,
+    ) -> Result<(), Error> {
+        self.connection().await?;
+        self.copy_out = self.connection.take().map(copy);
+        Ok(())
+    }
+
+    #[cfg(feature = "postgres")]
+    pub(crate) async fn next_of_copy(&mut self) -> Option<Result<Bytes, Error>> {
+        next_of_copy(&mut self.connection, &mut self.copy_out).await
+    }
+}
+
+async fn next_of_copy<D: Driver>(
+    connection: &mut Option<D::Connection>,
+    copy_out: &mut Option<BoxStream<'static, CopyOutStep<D>>>,
+) -> Option<Result<Bytes, Error>> {
+    match copy_out.as_mut()?.next().await {
+        Some(CopyOutStep::Data(data)) => return Some(data),
+        Some(CopyOutStep::End(returned)) => *connection = Some(returned),
+        None => {}
+    }
+    *copy_out = None;
+    None
+}
+
+/// Reads the rest of a copy that was dropped. An error in it has aborted the transaction on the
+/// server, and may have left the driver out of step, so the connection is given up.
+async fn ready_connection<'a, D: Driver>(
+    connection: &'a mut Option<D::Connection>,
+    copy_out: &mut Option<BoxStream<'static, CopyOutStep<D>>>,
+) -> Result<&'a mut D::Connection, Error> {
+    while let Some(data) = next_of_copy(connection, copy_out).await {
+        if let Err(error) = data {
+            *copy_out = None;
+            return Err(Error::Protocol(format!("a COPY that was dropped has failed: {error}")));
+        }
+    }
+    connection.as_mut().ok_or(Error::PoolClosed)
 }
 
 impl<D: Driver> Drop for SqlxWire<D> {
@@ -118,7 +172,7 @@ impl<D: Driver> Wire for SqlxWire<D> {
         let connecting: BoxFuture<'_, _> = Box::pin(options.connect());
         let connected = reactor.enter(connecting).await?;
         let connection = connected.map_err(|error| connect_failure::<D>(&error))?;
-        Ok(Self { connection: Some(connection), reactor })
+        Ok(Self { connection: Some(connection), copy_out: None, reactor })
     }
 
     async fn within<F: Future + Send>(limit: Duration, future: F) -> Option<F::Output> {
@@ -130,10 +184,10 @@ impl<D: Driver> Wire for SqlxWire<D> {
     }
 
     async fn run(&mut self, sql: &str, limit: Duration) -> Result<Rows, Failure> {
-        let connection = self.connection.as_mut().ok_or(Error::PoolClosed);
+        let connection = ready_connection(&mut self.connection, &mut self.copy_out);
         let call = async {
             let query = Query::simple(AssertSqlSafe(sql).into_sql_str());
-            let mut steps = D::fetch(connection?, query);
+            let mut steps = D::fetch(connection.await?, query);
             let mut rows = Rows::new();
             while let Some(step) = steps.try_next().await? {
                 if let Either::Right(row) = step {
