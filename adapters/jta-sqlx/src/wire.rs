@@ -92,19 +92,26 @@ async fn next_of_copy<D: Driver>(
     None
 }
 
-/// Reads the rest of a copy that was dropped. An error in it has aborted the transaction on the
-/// server, and may have left the driver out of step, so the connection is given up.
+/// Reads the rest of a copy that was dropped. An error in it goes to the call that comes next.
 async fn ready_connection<'a, D: Driver>(
     connection: &'a mut Option<D::Connection>,
     copy_out: &mut Option<BoxStream<'static, CopyOutStep<D>>>,
 ) -> Result<&'a mut D::Connection, Error> {
+    let mut failed = None;
     while let Some(data) = next_of_copy(connection, copy_out).await {
-        if let Err(error) = data {
-            *copy_out = None;
-            return Err(Error::Protocol(format!("a COPY that was dropped has failed: {error}")));
-        }
+        failed = data.err().or(failed);
     }
-    connection.as_mut().ok_or(Error::PoolClosed)
+    let connection = connection.as_mut().ok_or(Error::PoolClosed)?;
+    let Some(error) = failed else { return Ok(connection) };
+    // The driver may have miscounted the server's answers. It has not if it sees that of a query in
+    // an aborted transaction.
+    let probe = D::fetch(connection, Query::simple("SELECT 1".into_sql_str())).next().await;
+    match probe {
+        Some(Err(Error::Database(answer))) if answer.code().as_deref() == Some("25P02") => {
+            Err(error)
+        }
+        _ => Err(Error::Protocol(format!("a COPY that was dropped has failed: {error}"))),
+    }
 }
 
 impl<D: Driver> Drop for SqlxWire<D> {

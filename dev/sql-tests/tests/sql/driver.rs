@@ -1,7 +1,7 @@
 //! One blocking face for all five drivers, so that each test is written once.
 
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use jta_mysql::Queryable;
 use jta_postgres::IsolationLevel;
@@ -14,12 +14,14 @@ use jta_xa::{
 };
 use tokio::runtime::Runtime;
 
+use crate::stream_clients::{AsyncStreams, Streams};
+
 pub(crate) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 
 /// The first column of the first row, as text.
 pub(crate) type Value = Result<Option<String>, BoxError>;
 
-pub(crate) trait Client: Send {
+pub(crate) trait Client: Streams + Send {
     /// Sends text, which may hold several statements.
     fn run(&mut self, sql: &str) -> Value;
 
@@ -27,7 +29,7 @@ pub(crate) trait Client: Send {
     fn run_locally(&mut self, sql: &str, commit: Option<bool>) -> Result<(), BoxError>;
 }
 
-pub(crate) trait AsyncClient: Send + 'static {
+pub(crate) trait AsyncClient: AsyncStreams + Send + 'static {
     fn run(&mut self, sql: &str) -> impl Future<Output = Value> + Send;
 
     async fn run_locally(&mut self, sql: &str, commit: Option<bool>) -> Result<(), BoxError>;
@@ -100,7 +102,7 @@ macro_rules! sqlx_client {
 sqlx_client!(jta_sqlx::AsyncPgClient, jta_sqlx::AsyncMySqlClient);
 
 /// An async connection or client, called from a thread that may block.
-struct Blocked<T>(T);
+pub(crate) struct Blocked<T>(pub(crate) T);
 
 impl<C: AsyncClient> Client for Blocked<C> {
     fn run(&mut self, sql: &str) -> Value {
@@ -205,6 +207,10 @@ where
         wait(self.0.connect()).map(Blocked)
     }
 
+    fn connect_before(&self, deadline: Instant) -> XaResult<Self::Connection> {
+        wait(self.0.connect_before(deadline)).map(Blocked)
+    }
+
     fn check(&self) -> XaResult<()> {
         wait(self.0.check())
     }
@@ -215,6 +221,7 @@ trait AnyConnection: XaResource {
     fn any_client(&self, gate: Gate) -> Box<dyn Client>;
     fn may_be_reused(&self) -> bool;
     fn answers(&self) -> XaResult<()>;
+    fn limit(&self, deadline: Option<Instant>);
 }
 
 impl<C: XaConnection<Client: Client>> AnyConnection for C {
@@ -228,6 +235,10 @@ impl<C: XaConnection<Client: Client>> AnyConnection for C {
 
     fn answers(&self) -> XaResult<()> {
         self.ping()
+    }
+
+    fn limit(&self, deadline: Option<Instant>) {
+        self.set_deadline(deadline);
     }
 }
 
@@ -247,13 +258,18 @@ impl XaConnection for Connection {
     fn ping(&self) -> XaResult<()> {
         self.0.answers()
     }
+
+    fn set_deadline(&self, deadline: Option<Instant>) {
+        self.0.limit(deadline);
+    }
 }
 
+type Provider = Box<dyn Fn() -> Result<String, BoxError> + Send + Sync>;
 type Call<T> = Arc<dyn Fn() -> XaResult<T> + Send + Sync>;
 
 #[derive(Clone)]
 pub(crate) struct Source {
-    connect: Call<Connection>,
+    connect: Arc<dyn Fn(Option<Instant>) -> XaResult<Connection> + Send + Sync>,
     check: Call<()>,
     /// The `Debug` form of the adapter's own source.
     pub(crate) shown: String,
@@ -264,7 +280,10 @@ impl Source {
         let one = Arc::new(source);
         let other = Arc::clone(&one);
         Self {
-            connect: Arc::new(move || Ok(Connection(Box::new(one.connect()?)))),
+            connect: Arc::new(move |deadline| {
+                let connected = deadline.map_or_else(|| one.connect(), |at| one.connect_before(at));
+                Ok(Connection(Box::new(connected?)))
+            }),
             check: Arc::new(move || other.check()),
             shown,
         }
@@ -275,7 +294,11 @@ impl XaDataSource for Source {
     type Connection = Connection;
 
     fn connect(&self) -> XaResult<Connection> {
-        (self.connect)()
+        (self.connect)(None)
+    }
+
+    fn connect_before(&self, deadline: Instant) -> XaResult<Connection> {
+        (self.connect)(Some(deadline))
     }
 
     fn check(&self) -> XaResult<()> {
@@ -317,9 +340,25 @@ impl Driver {
     }
 
     pub(crate) fn source_with(self, url: &str, setup: Setup) -> XaResult<Source> {
+        self.build(url, setup, None)
+    }
+
+    pub(crate) fn source_with_provider(
+        self,
+        url: &str,
+        setup: Setup,
+        provider: impl Fn() -> Result<String, BoxError> + Send + Sync + 'static,
+    ) -> Source {
+        self.build(url, setup, Some(Box::new(provider))).unwrap()
+    }
+
+    fn build(self, url: &str, setup: Setup, provider: Option<Provider>) -> XaResult<Source> {
         macro_rules! build {
             ($source:ty, $wrap:expr) => {{
                 let mut source = <$source>::new(url)?;
+                if let Some(provider) = provider {
+                    source = source.password_provider(provider);
+                }
                 if setup.last_resource {
                     source = source.last_resource();
                 }

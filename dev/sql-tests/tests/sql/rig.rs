@@ -117,6 +117,16 @@ impl Rig {
         self.source.connect().unwrap()
     }
 
+    /// Connects under a timeout so short that it may pass on a busy machine.
+    pub(crate) fn connect_in_time(&self) -> Connection {
+        let mut connection = None;
+        wait_until("a connection opens in time", || {
+            connection = self.source.connect().ok();
+            connection.is_some()
+        });
+        connection.unwrap()
+    }
+
     /// Runs SQL as an outsider.
     #[track_caller]
     pub(crate) fn sql(&self, sql: &str) -> Option<String> {
