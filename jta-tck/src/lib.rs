@@ -58,18 +58,21 @@
 //! connection and `x1` for the first XID:
 //!
 //! ```text
-//! FAILED   failed_work_gets_no_yes_vote [XAResource.prepare]
+//! FAILED   prepared_work_is_not_visible [3.4]
 //!     | x1 is 7627627:74636b383161633166306436366133653566375f31:62
 //!     | c1.start(x1, NONE) -> ok
 //!     | c1.write(tck81ac1f0d66a3e5f7_2, v2) -> ok
-//!     | c1.end(x1, FAIL) -> ok
+//!     | c1.end(x1, SUCCESS) -> ok
 //!     | c1.prepare(x1) -> the vote Commit
-//!     expected: c1.prepare(x1) answers XA_RB*
-//!     got:      success
+//!     | read(tck81ac1f0d66a3e5f7_2) -> Some("v2")
+//!     expected: the write of x1 is not visible
+//!     got:      Some("v2")
+//!     violates: 3.4
 //! ```
 //!
 //! A case that hangs or panics fails alone. A random sequence that fails is shrunk before it is
-//! shown. A case that does not apply is reported as skipped, with the reason.
+//! shown. A case that does not apply is reported as skipped, with the reason. Where the
+//! specification allows an answer that is not the safest, the case passes with a [`Warning`].
 
 mod manager;
 mod random;
@@ -84,7 +87,7 @@ mod worker;
 pub use jta_api;
 pub use jta_xa;
 pub use manager::{ManagerSuite, RegistrySuite};
-pub use report::{Case, CaseReport, Failure, Outcome, Report};
+pub use report::{Case, CaseReport, Failure, Outcome, Report, Warning};
 pub use resource::{
     AsyncResourceFixture, Capabilities, Capability, FixtureResult, ResourceFixture, ResourceSuite,
     Unsupported,

@@ -43,9 +43,40 @@ pub struct Failure {
     /// The calls that led there, with their answers: the last 200, after a line that counts any
     /// others.
     pub calls: Vec<String>,
+    /// The clause that the failed check rests on, in the form of [`Case::clause`]. A case that
+    /// checks several things may cite another clause than its own.
+    pub clause: &'static str,
 }
 
-/// A case and its outcome. It displays as one line, followed by the calls if it failed.
+/// An answer that the specification allows, where another would be safer or clearer. It fails no
+/// case.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Warning {
+    /// What would be better.
+    pub advice: String,
+    /// What happened.
+    pub got: String,
+    /// The clause that leaves the choice, in the form of [`Case::clause`].
+    pub clause: &'static str,
+}
+
+impl Warning {
+    fn to_json(&self) -> String {
+        let (advice, got) = (JsonString(&self.advice), JsonString(&self.got));
+        format!(r#"{{"advice":{advice},"got":{got},"clause":{}}}"#, JsonString(self.clause))
+    }
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (advice, got) = (Printable(&self.advice), Printable(&self.got));
+        write!(f, "it is better if {advice}; got {got} [{}]", self.clause)
+    }
+}
+
+/// A case and its outcome. It displays as one line, followed by the calls if it failed, and by
+/// any warnings.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CaseReport {
@@ -53,6 +84,8 @@ pub struct CaseReport {
     pub case: Case,
     /// How it ended.
     pub outcome: Outcome,
+    /// The advice that the code under test did not follow.
+    pub warnings: Vec<Warning>,
 }
 
 /// Text from the code under test, with anything that a terminal would interpret spelled out.
@@ -83,16 +116,21 @@ impl fmt::Display for JsonString<'_> {
 
 impl CaseReport {
     fn to_json(&self) -> String {
-        let outcome = match &self.outcome {
+        let mut outcome = match &self.outcome {
             Outcome::Passed => r#""passed""#.to_owned(),
             Outcome::Skipped(reason) => format!(r#""skipped","reason":{}"#, JsonString(reason)),
-            Outcome::Failed(Failure { expected, got, calls }) => {
+            Outcome::Failed(Failure { expected, got, calls, clause }) => {
                 let calls: Vec<_> = calls.iter().map(|call| JsonString(call).to_string()).collect();
                 let (expected, got, calls) =
                     (JsonString(expected), JsonString(got), calls.join(","));
-                format!(r#""failed","expected":{expected},"got":{got},"calls":[{calls}]"#)
+                let failure = format!(r#""expected":{expected},"got":{got},"calls":[{calls}]"#);
+                format!(r#""failed",{failure},"violates":{}"#, JsonString(clause))
             }
         };
+        if !self.warnings.is_empty() {
+            let warnings: Vec<_> = self.warnings.iter().map(Warning::to_json).collect();
+            outcome += &format!(r#","warnings":[{}]"#, warnings.join(","));
+        }
         let (id, clause) = (JsonString(self.case.id), JsonString(self.case.clause));
         format!(r#"{{"id":{id},"clause":{clause},"outcome":{outcome}}}"#)
     }
@@ -106,17 +144,18 @@ impl fmt::Display for CaseReport {
             Outcome::Skipped(reason) => {
                 write!(f, "skipped  {id} [{clause}]: {}", Printable(reason))
             }
-            Outcome::Failed(Failure { expected, got, calls }) => {
+            Outcome::Failed(Failure { expected, got, calls, clause: violated }) => {
                 write!(f, "FAILED   {id} [{clause}]")?;
                 calls.iter().try_for_each(|call| write!(f, "\n    | {}", Printable(call)))?;
                 write!(
                     f,
-                    "\n    expected: {}\n    got:      {}",
+                    "\n    expected: {}\n    got:      {}\n    violates: {violated}",
                     Printable(expected),
                     Printable(got)
                 )
             }
-        }
+        }?;
+        self.warnings.iter().try_for_each(|warning| write!(f, "\n    warning:  {warning}"))
     }
 }
 
@@ -159,6 +198,11 @@ impl Report {
         self.count(|outcome| matches!(outcome, Outcome::Skipped(_)))
     }
 
+    /// How many cases have a [`Warning`], whatever their outcome.
+    pub fn warned(&self) -> usize {
+        self.cases.iter().filter(|report| !report.warnings.is_empty()).count()
+    }
+
     /// Whether some case passed and none failed.
     pub fn is_success(&self) -> bool {
         self.failed() == 0 && self.passed() > 0
@@ -169,9 +213,12 @@ impl Report {
     /// ```json
     /// {"suite": "resource", "passed": 1, "failed": 1, "skipped": 1, "cases": [
     ///   {"id": "…", "clause": "…", "outcome": "passed"},
-    ///   {"id": "…", "clause": "…", "outcome": "failed", "expected": "…", "got": "…", "calls": ["…"]},
+    ///   {"id": "…", "clause": "…", "outcome": "failed", "expected": "…", "got": "…", "calls": ["…"],
+    ///    "violates": "…"},
     ///   {"id": "…", "clause": "…", "outcome": "skipped", "reason": "…"}]}
     /// ```
+    ///
+    /// A case with warnings also has `"warnings": [{"advice": "…", "got": "…", "clause": "…"}]`.
     pub fn to_json(&self) -> String {
         let cases: Vec<_> = self.cases.iter().map(CaseReport::to_json).collect();
         format!(

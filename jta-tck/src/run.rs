@@ -7,6 +7,7 @@ use std::sync::{OnceLock, PoisonError, RwLock};
 use std::thread;
 use std::time::Duration;
 
+use crate::verdict::Verdict;
 use crate::{Case, CaseReport, Outcome, Report};
 
 /// How to run a suite.
@@ -92,7 +93,7 @@ pub(crate) fn run_table<Body: Copy + Sync>(
     suite: &'static str,
     table: &[Entry<Body>],
     options: &Options,
-    run: impl Fn(Body) -> Outcome + Sync,
+    run: impl Fn(Body) -> Verdict + Sync,
 ) -> Report {
     let selected = table.iter().filter(|entry| options.selects(entry.case.id));
     let slots: Vec<_> = selected.map(|entry| (entry, OnceLock::new())).collect();
@@ -109,9 +110,8 @@ pub(crate) fn run_table<Body: Copy + Sync>(
             });
         }
     });
-    let report = |(entry, slot): (&Entry<Body>, OnceLock<Outcome>)| CaseReport {
-        case: entry.case,
-        outcome: slot.into_inner().unwrap_or_else(|| run(entry.body)),
+    let report = |(entry, slot): (&Entry<Body>, OnceLock<Verdict>)| {
+        slot.into_inner().unwrap_or_else(|| run(entry.body)).report(entry.case)
     };
     Report { suite, cases: slots.into_iter().map(report).collect() }
 }
@@ -128,7 +128,10 @@ pub fn __run_test(module: &str, id: &str, run: fn(&Options) -> Report) {
         run(&Options::one_case(id))
     };
     assert!(report.failed() == 0 && !report.cases.is_empty(), "\n{report}");
-    for CaseReport { outcome, .. } in &report.cases {
+    for CaseReport { outcome, warnings, .. } in &report.cases {
+        for warning in warnings {
+            let _ = writeln!(io::stderr(), "warning {module}::{id}: {warning}");
+        }
         if let Outcome::Skipped(reason) = outcome {
             // The harness would capture `eprintln!`, and a skip must not look like a pass.
             let _ = writeln!(io::stderr(), "skipped {module}::{id}: {reason}");

@@ -2,7 +2,7 @@
 
 use std::fmt::{Debug, Display};
 
-use crate::{Failure, Outcome};
+use crate::{Case, CaseReport, Failure, Outcome, Warning};
 
 /// The most calls that a failure shows: the latest ones.
 const MAX_CALLS_SHOWN: usize = 200;
@@ -10,7 +10,12 @@ const MAX_CALLS_SHOWN: usize = 200;
 #[derive(Debug, Clone)]
 pub(crate) enum Stop {
     Skip(String),
-    Fail { expected: String, got: String },
+    /// Without a clause of its own, a failure rests on that of its case.
+    Fail {
+        expected: String,
+        got: String,
+        clause: Option<&'static str>,
+    },
 }
 
 pub(crate) type Check<T = ()> = Result<T, Stop>;
@@ -20,7 +25,7 @@ pub(crate) fn skip<T>(reason: impl Display) -> Check<T> {
 }
 
 pub(crate) fn fail<T>(expected: impl Display, got: impl Display) -> Check<T> {
-    Err(Stop::Fail { expected: expected.to_string(), got: got.to_string() })
+    Err(Stop::Fail { expected: expected.to_string(), got: got.to_string(), clause: None })
 }
 
 pub(crate) fn ensure(holds: bool, expected: impl Display, got: impl Display) -> Check {
@@ -31,16 +36,49 @@ pub(crate) fn equal<T: PartialEq<U> + Debug, U: Debug>(what: &str, got: T, expec
     ensure(got == expected, format_args!("{what} is {expected:?}"), format_args!("{got:?}"))
 }
 
-pub(crate) fn outcome(result: Check, mut calls: Vec<String>) -> Outcome {
+/// Names the clause that a check rests on, where that is not the clause of its case.
+pub(crate) trait Cite {
+    /// The innermost citation stays.
+    fn citing(self, clause: &'static str) -> Self;
+}
+
+impl<T> Cite for Check<T> {
+    fn citing(mut self, cited: &'static str) -> Self {
+        if let Err(Stop::Fail { clause, .. }) = &mut self {
+            clause.get_or_insert(cited);
+        }
+        self
+    }
+}
+
+/// What the body of a case found.
+pub(crate) struct Verdict {
+    pub(crate) result: Check,
+    pub(crate) calls: Vec<String>,
+    pub(crate) warnings: Vec<Warning>,
+}
+
+impl Verdict {
+    pub(crate) fn has_failed(&self) -> bool {
+        matches!(self.result, Err(Stop::Fail { .. }))
+    }
+
+    pub(crate) fn report(self, case: Case) -> CaseReport {
+        let outcome = outcome(self.result.citing(case.clause), self.calls);
+        CaseReport { case, outcome, warnings: self.warnings }
+    }
+}
+
+fn outcome(result: Check, mut calls: Vec<String>) -> Outcome {
     match result {
         Ok(()) => Outcome::Passed,
         Err(Stop::Skip(reason)) => Outcome::Skipped(reason),
-        Err(Stop::Fail { expected, got }) => {
+        Err(Stop::Fail { expected, got, clause }) => {
             if calls.len() > MAX_CALLS_SHOWN {
                 let hidden = calls.len() - MAX_CALLS_SHOWN;
                 calls.splice(..hidden, [format!("({hidden} earlier calls)")]);
             }
-            Outcome::Failed(Failure { expected, got, calls })
+            Outcome::Failed(Failure { expected, got, calls, clause: clause.unwrap_or_default() })
         }
     }
 }

@@ -7,9 +7,9 @@ use super::cases::{MANAGER_TABLE, REGISTRY_TABLE};
 use super::scene::{Registry, Scene, lines};
 use crate::run::run_table;
 use crate::script::Journal;
-use crate::verdict::{self, Check, fail};
+use crate::verdict::{Check, Verdict, fail};
 use crate::worker::Worker;
-use crate::{Case, FixtureResult, Options, Outcome, Report};
+use crate::{Case, FixtureResult, Options, Report};
 
 type Open<T> = Arc<dyn Fn() -> FixtureResult<(Arc<dyn TransactionManager>, T)> + Send + Sync>;
 
@@ -18,7 +18,7 @@ fn play<T: 'static>(
     open: &Open<T>,
     options: &Options,
     body: impl FnOnce(&Scene, &T) -> Check + Send + 'static,
-) -> Outcome {
+) -> Verdict {
     let (open, journal, patience) = (open.clone(), Journal::new(), options.patience);
     let record = journal.clone();
     let job = Worker::spawn().submit(move || {
@@ -31,7 +31,7 @@ fn play<T: 'static>(
     });
     // The case's own waits get to run out first, since they can say what they waited for.
     let result = job.join("the case", patience.saturating_mul(3)).and_then(|result| result);
-    verdict::outcome(result, lines(&record))
+    Verdict { result, calls: lines(&record), warnings: Vec::new() }
 }
 
 /// The cases that hold for any transaction manager: sections 3.1 to 3.3 of JTA 1.1, and chapter 5.

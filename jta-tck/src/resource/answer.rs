@@ -76,6 +76,8 @@ impl fmt::Display for Allowed {
 #[must_use]
 pub(super) struct Answer {
     pub(super) call: String,
+    /// The clause that describes the method.
+    pub(super) clause: &'static str,
     pub(super) result: Check<XaResult<Reply>>,
 }
 
@@ -121,6 +123,11 @@ impl Answer {
             reply if reply == expected => Ok(()),
             reply => fail(format_args!("{call} returns {expected}"), reply),
         }
+    }
+
+    /// Takes `XA_RB*` as success, as a manager does after `rollback`.
+    pub(super) fn or_rolled_back(self) -> Self {
+        if self.is(RB) { Self { result: Ok(Ok(Reply::Done)), ..self } } else { self }
     }
 
     /// Whether it succeeded, where the case takes either.

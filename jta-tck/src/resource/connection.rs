@@ -6,12 +6,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use jta_xa::{Dispatch, Flags, ResourceInfo, Vote, XaCode, XaResult, Xid};
+use jta_xa::{Dispatch, Flags, ResourceInfo, Vote, XaResult, Xid};
 
+use super::Capability;
 use super::answer::{Allowed, Answer, NOTA, OK, RB, RB_PROTO, REFUSAL, RETRY, RM_FAIL};
 use super::subject::{Link, Op, Reply};
 use super::trial::{Branch, Stage, Trial, as_skip};
-use crate::verdict::{Check, ensure, fail, skip};
+use crate::verdict::{Check, Stop, ensure, fail, skip};
+use crate::wait;
 use crate::worker::{Job, Worker};
 
 pub(super) struct Session {
@@ -112,7 +114,7 @@ impl Pending<'_> {
             }
             Ok(result)
         });
-        Answer { call, result }
+        Answer { call, clause: op.clause(), result }
     }
 }
 
@@ -122,7 +124,8 @@ fn stage_after<'a>(op: &'a Op, result: &XaResult<Reply>) -> Option<(&'a Xid, Sta
         (Op::Send(op), _) => return stage_after(op, result),
         (Op::Start(xid, _), Ok(_)) => (xid, Stage::Associated),
         (Op::End(xid, Flags::SUSPEND), Ok(_)) => (xid, Stage::Suspended),
-        (Op::End(xid, _), _) if result.is_ok() || rolled_back => (xid, Stage::Ended),
+        (Op::End(xid, _), Ok(_)) => (xid, Stage::Ended),
+        (Op::End(xid, _), _) if rolled_back => (xid, Stage::RollbackOnly),
         (Op::Prepare(xid), Ok(Reply::Vote(Vote::Commit))) => (xid, Stage::Prepared),
         (Op::Prepare(xid) | Op::Commit(xid, _) | Op::Rollback(xid), Ok(_))
         | (Op::Forget(xid) | Op::CommitWithMarker(xid, _), Ok(_)) => (xid, Stage::Finished),
@@ -211,8 +214,28 @@ impl<'t> Connection<'t> {
         self.submit(&Worker::spawn(), op, " on another thread")
     }
 
+    /// Makes a call. Like a manager, it repeats a commit that answers `XA_RETRY`.
     pub(super) fn call(&self, op: Op) -> Answer {
-        self.send(op).wait()
+        self.repeat(op, |op| self.send(op).wait())
+    }
+
+    pub(super) fn call_from_afar(&self, op: Op) -> Answer {
+        self.repeat(op, |op| self.send_from_afar(op).wait())
+    }
+
+    fn repeat(&self, op: Op, call: impl Fn(Op) -> Answer) -> Answer {
+        let mut answer = call(op.clone());
+        let sent = if let Op::Send(sent) = &op { sent } else { &op };
+        if let (&Op::Commit(_, one_phase), true) = (sent, answer.is(RETRY)) {
+            if one_phase {
+                self.trial.warn(op.clause(), "only the second phase is put off", "XA_RETRY");
+            }
+            wait::until(self.trial.options.patience, || {
+                answer = call(op.clone());
+                !answer.is(RETRY)
+            });
+        }
+        answer
     }
 
     pub(super) fn require_any_thread(&self) -> Check {
@@ -242,6 +265,16 @@ impl<'t> Connection<'t> {
 
     pub(super) fn commit(&self, branch: &Branch) -> Answer {
         self.call(Op::Commit(branch.xid.clone(), false))
+    }
+
+    /// The second phase, without a repeat after `XA_RETRY`.
+    pub(super) fn commit_once(&self, branch: &Branch) -> Answer {
+        self.send(Op::Commit(branch.xid.clone(), false)).wait()
+    }
+
+    /// The second phase, where a resource without `capability` may answer `XA_RETRY` for ever.
+    pub(super) fn commit_needing(&self, capability: Capability, branch: &Branch) -> Answer {
+        if self.trial.has(capability) { self.commit(branch) } else { self.commit_once(branch) }
     }
 
     pub(super) fn commit_one_phase(&self, branch: &Branch) -> Answer {
@@ -321,9 +354,7 @@ impl<'t> Connection<'t> {
             if self.trial.stage(&branch.xid) != Stage::Prepared {
                 self.vote(branch)?;
             }
-            self.trial.eventually("commit stops answering XA_RETRY", || {
-                Ok(self.commit(branch).among(OK | RETRY)? == OK)
-            })?;
+            self.commit(branch).ok()?;
         }
         self.trial.visible(branch)
     }
@@ -349,7 +380,7 @@ impl<'t> Connection<'t> {
     /// notice that, and may refuse meanwhile, for as long as it lists the branch.
     pub(super) fn adopt(&self, branch: &Branch, commit: bool) -> Check {
         self.trial.eventually("another connection can finish the branch", || {
-            let answer = if commit { self.commit(branch) } else { self.rollback(branch) };
+            let answer = if commit { self.commit_once(branch) } else { self.rollback(branch) };
             if answer.is(REFUSAL | RM_FAIL) && self.scan()?.contains(&branch.xid) {
                 return Ok(false);
             }
@@ -362,10 +393,42 @@ impl<'t> Connection<'t> {
     /// branch has voted, X/Open also lets the resource roll it back with `XA_RBPROTO`.
     pub(super) fn refuses(&self, answer: Answer, codes: Allowed, branch: &Branch) -> Check {
         let voted = self.trial.stage(&branch.xid) == Stage::Prepared;
-        if answer.among(codes | RB_PROTO.when(!voted))? == Allowed::code(XaCode::RB_PROTO) {
+        if self.trial.refused(answer, codes | RB_PROTO.when(!voted))? == RB_PROTO {
             return self.discard(branch);
         }
         self.complete(branch)
+    }
+
+    /// Judges the answer to a prepare or a one-phase commit of a branch that ended with `FAIL`, and
+    /// tells whether the work committed. `stage` is where `end` left the branch. A resource that
+    /// answered `end` with success need not have marked it, but must then do what it says.
+    pub(super) fn completes_failed_work(
+        &self,
+        stage: Stage,
+        answer: Answer,
+        branch: &Branch,
+    ) -> Check<bool> {
+        if stage == Stage::RollbackOnly || !answer.is(OK) {
+            answer.must_be(RB | NOTA)?;
+            return self.trial.invisible(branch).map(|()| false);
+        }
+        let call = answer.call.clone();
+        self.trial.warn(
+            "XAResource.end",
+            "FAIL marks the branch rollback-only",
+            format_args!("success from {call}"),
+        );
+        let kept = match answer.reply()? {
+            Reply::Vote(Vote::ReadOnly) => return self.trial.invisible(branch).map(|()| false),
+            Reply::Vote(_) => self.complete(branch),
+            _ => self.trial.visible(branch),
+        };
+        match kept {
+            Err(Stop::Fail { got, .. }) => {
+                fail(format_args!("{call} answers XA_RB*, or the work commits"), got)
+            }
+            kept => kept.map(|()| true),
+        }
     }
 }
 

@@ -42,6 +42,32 @@ pub(super) enum Op {
     Send(Box<Op>),
 }
 
+impl Op {
+    /// The clause that describes the call.
+    pub(super) fn clause(&self) -> &'static str {
+        match self {
+            Self::Start(..) => "XAResource.start",
+            Self::End(..) => "XAResource.end",
+            Self::Prepare(_) => "XAResource.prepare",
+            Self::Commit(..) => "XAResource.commit",
+            Self::Rollback(_) => "XAResource.rollback",
+            Self::Forget(_) => "XAResource.forget",
+            Self::Recover(_) => "XAResource.recover",
+            Self::Interrupt(_) => "jta-xa interrupt",
+            Self::IsSameRm(_) => "XAResource.isSameRM",
+            Self::Timeout => "XAResource.getTransactionTimeout",
+            Self::SetTimeout(_) => "XAResource.setTransactionTimeout",
+            Self::CommitWithMarker(..)
+            | Self::Settle(_)
+            | Self::Markers(_)
+            | Self::DeleteMarkers(_) => "jta-xa MarkerStore",
+            Self::Write(..) | Self::Read(_) | Self::FailStatement => "3.4",
+            Self::BeginLocal | Self::CommitLocal => "3.4.7",
+            Self::Cancel(op, _) | Self::Send(op) => op.clause(),
+        }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub(super) enum Reply {
     Done,

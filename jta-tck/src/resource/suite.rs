@@ -6,7 +6,7 @@ use super::subject::{Async, Blocking, Subject};
 use super::trial::Trial;
 use super::{AsyncResourceFixture, Capabilities, ResourceFixture};
 use crate::run::run_table;
-use crate::{Case, Options, Report, verdict};
+use crate::{Case, Options, Report};
 
 /// The cases that hold for any durable XA resource, ready to run on one.
 /// [`resource_suite!`](crate::resource_suite) makes a `#[test]` of each instead.
@@ -49,10 +49,7 @@ impl ResourceSuite {
     /// Runs the cases that `options` select. Those that restart the resource come last, one by one.
     pub fn run_with(&self, options: &Options) -> Report {
         run_table("resource", TABLE, options, |body| {
-            let trial =
-                Trial::new(self.subject.clone(), self.capabilities.clone(), options.clone());
-            let (result, calls) = trial.run(body);
-            verdict::outcome(result, calls)
+            Trial::new(self.subject.clone(), self.capabilities.clone(), options.clone()).run(body)
         })
     }
 }

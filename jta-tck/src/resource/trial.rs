@@ -2,18 +2,19 @@
 
 use std::cell::{Cell, RefCell};
 use std::error::Error;
+use std::fmt::Display;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use jta_xa::{Flags, XaCode, Xid};
 
-use super::answer::{Answer, OK, REFUSAL};
+use super::answer::{Allowed, Answer, OK, RB, REFUSAL};
 use super::connection::{Connection, Session};
 use super::subject::{Op, Subject};
 use super::{Capabilities, Capability, FixtureResult, Unsupported};
-use crate::verdict::{Check, Stop, ensure, equal, fail, skip};
+use crate::verdict::{Check, Stop, Verdict, ensure, equal, fail, skip};
 use crate::worker::Worker;
-use crate::{Options, random, wait};
+use crate::{Options, Warning, random, wait};
 
 /// "tck" in ASCII.
 pub(super) const FORMAT_ID: i32 = 0x0074_636b;
@@ -33,6 +34,8 @@ pub(super) enum Stage {
     Associated,
     Suspended,
     Ended,
+    /// `end` answered `XA_RB*`.
+    RollbackOnly,
     Prepared,
     Finished,
 }
@@ -52,6 +55,7 @@ pub(super) struct Trial {
     /// Why the case counts as skipped even if it runs to its end.
     excuse: RefCell<Option<String>>,
     pub(super) calls: RefCell<Vec<String>>,
+    warnings: RefCell<Vec<Warning>>,
 }
 
 pub(super) fn as_skip(error: &(dyn Error + Send + Sync + 'static)) -> Check {
@@ -76,19 +80,50 @@ impl Trial {
             hung_or_panicked: Cell::new(false),
             excuse: RefCell::default(),
             calls: RefCell::default(),
+            warnings: RefCell::default(),
         }
     }
 
-    /// Runs `body` and cleans up. Returns the verdict, and the calls that led to it.
-    pub(super) fn run(&self, body: impl FnOnce(&Self) -> Check) -> (Check, Vec<String>) {
+    /// Runs `body` and cleans up.
+    pub(super) fn run(&self, body: impl FnOnce(&Self) -> Check) -> Verdict {
         let result = body(self).and_then(|()| self.excuse.take().map_or(Ok(()), skip));
         let failed = matches!(result, Err(Stop::Fail { .. }));
         let calls = self.calls.borrow().clone();
         self.record("(the case cleans up)".to_owned());
-        match self.clean_up(failed) {
+        let (result, calls) = match self.clean_up(failed) {
             Err(left @ Stop::Fail { .. }) if !failed => (Err(left), self.calls.take()),
             _ => (result, calls),
+        };
+        Verdict { result, calls, warnings: self.warnings.take() }
+    }
+
+    pub(super) fn warn(&self, clause: &'static str, advice: impl Display, got: impl Display) {
+        self.add_warning(Warning { advice: advice.to_string(), got: got.to_string(), clause });
+    }
+
+    /// Keeps the first warning under each clause, since a case may meet one many times.
+    pub(super) fn add_warning(&self, warning: Warning) {
+        let mut warnings = self.warnings.borrow_mut();
+        if warnings.iter().all(|earlier| earlier.clause != warning.clause) {
+            warnings.push(warning);
         }
+    }
+
+    /// Checks that the answer is one of `best`, or warns if it is only one of `lawful`.
+    pub(super) fn prefer(&self, answer: Answer, best: Allowed, lawful: Allowed) -> Check<Allowed> {
+        if answer.is(best) || !answer.is(lawful) {
+            return answer.among(best);
+        }
+        let (clause, advice) = (answer.clause, format!("{} answers {best}", answer.call));
+        let got = answer.among(lawful)?;
+        self.warn(clause, advice, got);
+        Ok(got)
+    }
+
+    /// Checks that a call which no correct manager makes is refused. JTA lists the codes of each
+    /// method without saying which mistake gets which, so `codes` is advice.
+    pub(super) fn refused(&self, answer: Answer, codes: Allowed) -> Check<Allowed> {
+        self.prefer(answer, codes, REFUSAL)
     }
 
     fn clean_up(&self, failed: bool) -> Check {
@@ -237,6 +272,13 @@ impl Trial {
     pub(super) fn ended(&self) -> Check<(Connection<'_>, Branch)> {
         let (connection, branch) = self.working()?;
         connection.end(&branch, Flags::SUCCESS).ok()?;
+        Ok((connection, branch))
+    }
+
+    /// A branch whose association has ended with `FAIL`.
+    pub(super) fn failed(&self) -> Check<(Connection<'_>, Branch)> {
+        let (connection, branch) = self.working()?;
+        connection.end(&branch, Flags::FAIL).must_be(OK | RB)?;
         Ok((connection, branch))
     }
 

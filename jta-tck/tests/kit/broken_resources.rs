@@ -24,7 +24,7 @@ macro_rules! caught {
 caught! {
     losing_prepared_work_on_restart: LosesPreparedWorkOnRestart by restart_keeps_prepared_branches expecting "the scan lists [x1, x2]",
     changing_identity_on_restart: ChangesIdentityOnRestart by restart_keeps_prepared_branches expecting "identity",
-    voting_yes_on_failed_work: VotesYesOnFailedWork by failed_work_gets_no_yes_vote expecting "prepare(x1) answers XA_RB*",
+    voting_yes_on_failed_work: VotesYesOnFailedWork by failed_work_gets_no_yes_vote expecting "prepare(x1) answers XAER_NOTA or XA_RB*",
     voting_yes_after_a_failed_statement: VotesYesAfterAFailedStatement by vote_after_a_failed_statement_is_true expecting "committed value",
     voting_read_only_after_writes: VotesReadOnlyAfterWrites by two_phase_commit_applies_every_write expecting "the vote Commit",
     voting_yes_without_waiting: VotesYesWithoutWaiting by sent_prepare_gives_failed_work_no_yes_vote expecting "send_prepare(x1) answers XA_RB*",

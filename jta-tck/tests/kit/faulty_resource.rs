@@ -205,7 +205,9 @@ impl XaResource for Connection {
     fn end(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
         let xid = &self.stored(xid);
         match (self.store.defect, flags) {
-            (Some(VotesYesOnFailedWork), Flags::FAIL) => self.inner.end(xid, Flags::SUCCESS),
+            (Some(VotesYesOnFailedWork), Flags::FAIL) => {
+                self.inner.end(xid, Flags::SUCCESS).and(Err(XaCode::RB_ROLLBACK.into()))
+            }
             (Some(IgnoresSuspend), Flags::SUSPEND) => Ok(()),
             (Some(IsPlain), Flags::SUSPEND) => Err(XaCode::INVAL.into()),
             (Some(RefusesSuspendAsAFailure), Flags::SUSPEND) => Err(XaCode::RM_FAIL.into()),

@@ -4,7 +4,7 @@ use jta_xa::Flags;
 
 use crate::resource::Capability::{Join, Suspend};
 use crate::resource::answer::{Allowed, DUP_ID, INVAL, NOTA, OK, PROTO, RB, REFUSAL};
-use crate::resource::trial::Trial;
+use crate::resource::trial::{Stage, Trial};
 use crate::verdict::{Check, skip};
 
 /// A resource that lacks `JOIN` or `RESUME` may refuse the flag before it looks at the state.
@@ -24,11 +24,10 @@ pub(super) fn end_frees_the_connection_for_the_next_branch(t: &Trial) -> Check {
 }
 
 pub(super) fn end_fail_dissociates_the_connection(t: &Trial) -> Check {
-    let (c, b) = t.working()?;
-    let ended = c.end(&b, Flags::FAIL).among(OK | RB)?;
-    c.rollback(&b).must_be(OK | RB | NOTA.when(ended != OK))?;
-    t.invisible(&b)?;
-    c.still_works()
+    let (c, b) = t.failed()?;
+    c.discard(&b)?;
+    c.still_works()?;
+    t.invisible(&b)
 }
 
 pub(super) fn join_continues_an_ended_branch(t: &Trial) -> Check {
@@ -76,8 +75,7 @@ pub(super) fn end_success_ends_a_suspended_association(t: &Trial) -> Check {
 pub(super) fn end_fail_ends_a_suspended_association(t: &Trial) -> Check {
     let (c, b) = t.suspended()?;
     c.end(&b, Flags::FAIL).must_be(OK | RB)?;
-    c.commit_one_phase(&b).must_be(RB | NOTA)?;
-    t.invisible(&b)?;
+    c.completes_failed_work(t.stage(&b.xid), c.commit_one_phase(&b), &b)?;
     c.still_works()
 }
 
@@ -175,20 +173,17 @@ pub(super) fn end_fail_cannot_undo_a_yes_vote(t: &Trial) -> Check {
 }
 
 pub(super) fn join_cannot_revive_a_failed_branch(t: &Trial) -> Check {
-    let (c, b) = t.working()?;
-    let ended = c.end(&b, Flags::FAIL).among(OK | RB)?;
-    c.start(&b, Flags::JOIN).must_be(or_unknown_flag(
-        t,
-        Flags::JOIN,
-        RB | NOTA.when(ended != OK),
-    ))?;
+    let (c, b) = t.failed()?;
+    let unmarked = t.stage(&b.xid) != Stage::RollbackOnly;
+    let best = or_unknown_flag(t, Flags::JOIN, RB | NOTA);
+    t.prefer(c.start(&b, Flags::JOIN), best, REFUSAL | OK.when(unmarked))?;
     c.discard(&b)
 }
 
 pub(super) fn join_or_resume_of_an_unknown_xid_is_refused(t: &Trial) -> Check {
     let (c, b) = (t.connect()?, t.branch()?);
-    c.start(&b, Flags::JOIN).must_be(or_unknown_flag(t, Flags::JOIN, NOTA))?;
-    c.start(&b, Flags::RESUME).must_be(or_unknown_flag(t, Flags::RESUME, NOTA | PROTO))?;
+    t.refused(c.start(&b, Flags::JOIN), or_unknown_flag(t, Flags::JOIN, NOTA))?;
+    t.refused(c.start(&b, Flags::RESUME), or_unknown_flag(t, Flags::RESUME, NOTA | PROTO))?;
     c.still_works()
 }
 
@@ -198,7 +193,7 @@ const UNKNOWN_FLAG: Flags = Flags::from_bits_retain(0x100);
 pub(super) fn start_refuses_other_flags(t: &Trial) -> Check {
     let (c, b) = (t.connect()?, t.branch()?);
     for flags in [Flags::SUCCESS, Flags::ONE_PHASE, Flags::JOIN | Flags::RESUME, UNKNOWN_FLAG] {
-        c.start(&b, flags).must_be(INVAL)?;
+        t.refused(c.start(&b, flags), INVAL)?;
     }
     c.begin(&b)?;
     c.complete(&b)
@@ -207,7 +202,7 @@ pub(super) fn start_refuses_other_flags(t: &Trial) -> Check {
 pub(super) fn end_refuses_other_flags(t: &Trial) -> Check {
     let (c, b) = t.working()?;
     for flags in [Flags::NONE, Flags::JOIN, Flags::SUCCESS | Flags::FAIL, UNKNOWN_FLAG] {
-        c.end(&b, flags).must_be(INVAL)?;
+        t.refused(c.end(&b, flags), INVAL)?;
     }
     c.complete(&b)
 }
@@ -237,6 +232,5 @@ pub(super) fn failure_on_a_joined_connection_dooms_the_branch(t: &Trial) -> Chec
     }
     second.start(&b, Flags::JOIN).ok()?;
     second.end(&b, Flags::FAIL).must_be(OK | RB)?;
-    first.commit_one_phase(&b).must_be(RB | NOTA)?;
-    t.invisible(&b)
+    first.completes_failed_work(t.stage(&b.xid), first.commit_one_phase(&b), &b).map(drop)
 }

@@ -2,7 +2,7 @@
 
 use jta_xa::Flags;
 
-use crate::resource::answer::{NOTA, OK, PROTO, RB, REFUSAL, RM_FAIL};
+use crate::resource::answer::{NOTA, OK, PROTO, RB, REFUSAL, RETRY, RM_FAIL};
 use crate::resource::connection::Connection;
 use crate::resource::subject::{Op, Reply};
 use crate::resource::trial::Trial;
@@ -21,7 +21,8 @@ fn at_each_poll(mut round: impl FnMut(usize) -> Check<bool>) -> Check {
 }
 
 fn cancel(c: &Connection, op: Op, polls: usize) -> Check<bool> {
-    Ok(c.call(Op::Cancel(Box::new(op), polls)).reply()? == Reply::Bool(true))
+    let answer = c.call(Op::Cancel(Box::new(op), polls));
+    Ok(!answer.is(RETRY) && answer.reply()? == Reply::Bool(true))
 }
 
 /// Checks that the connection carries on correctly, or has given up.
@@ -49,7 +50,7 @@ pub(super) fn cancelled_commit_can_be_made_again(t: &Trial) -> Check {
     at_each_poll(|polls| {
         let (c, b) = t.prepared()?;
         let cancelled = cancel(&c, Op::Commit(b.xid.clone(), false), polls)?;
-        if c.commit(&b).among(OK | REFUSAL | RM_FAIL)? == OK {
+        if c.commit_once(&b).among(OK | REFUSAL | RM_FAIL)? == OK {
             t.visible(&b)?;
             works_or_gives_up(t, &c)?;
         }
@@ -57,7 +58,7 @@ pub(super) fn cancelled_commit_can_be_made_again(t: &Trial) -> Check {
         let recovery = t.connect()?;
         t.eventually("the branch commits", || {
             if recovery.scan()?.contains(&b.xid) {
-                recovery.commit(&b).must_be(OK | REFUSAL | RM_FAIL)?;
+                recovery.commit_once(&b).must_be(OK | REFUSAL | RM_FAIL)?;
                 return Ok(false);
             }
             Ok(t.read(&b.key)?.as_ref() == Some(&b.value))

@@ -41,20 +41,16 @@ pub(super) fn rollback_undoes_a_prepared_branch(t: &Trial) -> Check {
 }
 
 pub(super) fn failed_work_gets_no_yes_vote(t: &Trial) -> Check {
-    let (c, b) = t.working()?;
-    let ended = c.end(&b, Flags::FAIL).among(OK | RB)?;
-    c.prepare(&b).must_be(RB | NOTA.when(ended != OK))?;
+    let (c, b) = t.failed()?;
+    c.completes_failed_work(t.stage(&b.xid), c.prepare(&b), &b)?;
     c.lists(&[])?;
-    t.invisible(&b)?;
     // A no vote gets no further call, so it must have freed the connection.
     c.still_works()
 }
 
 pub(super) fn failed_work_does_not_commit_in_one_phase(t: &Trial) -> Check {
-    let (c, b) = t.working()?;
-    let ended = c.end(&b, Flags::FAIL).among(OK | RB)?;
-    c.commit_one_phase(&b).must_be(RB | NOTA.when(ended != OK))?;
-    t.invisible(&b)?;
+    let (c, b) = t.failed()?;
+    c.completes_failed_work(t.stage(&b.xid), c.commit_one_phase(&b), &b)?;
     c.still_works()
 }
 
@@ -138,7 +134,7 @@ pub(super) fn read_only_vote_finishes_the_branch(t: &Trial) -> Check {
     if !votes_read_only(&c, &b)? {
         return skip("the resource votes to commit even an empty branch");
     }
-    c.commit(&b).must_be(NOTA)?;
+    t.refused(c.commit(&b), NOTA)?;
     c.begin(&b)?;
     c.complete(&b)
 }
@@ -210,6 +206,6 @@ pub(super) fn rolled_back_branch_is_gone(t: &Trial) -> Check {
     let (c, b) = t.prepared()?;
     c.rollback(&b).must_be(OK | RB)?;
     c.commit(&b).must_be(NOTA)?;
-    c.prepare(&b).must_be(NOTA)?;
+    t.refused(c.prepare(&b), NOTA)?;
     t.invisible(&b)
 }

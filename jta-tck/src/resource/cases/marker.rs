@@ -3,7 +3,7 @@
 use jta_xa::{Flags, Marker, TransactionId};
 
 use super::xid::fresh_with;
-use crate::resource::answer::{Answer, NOTA, OK, RB};
+use crate::resource::answer::{Answer, OK, RB};
 use crate::resource::connection::Connection;
 use crate::resource::subject::{Op, Reply};
 use crate::resource::trial::{Branch, Trial};
@@ -71,10 +71,9 @@ pub(super) fn marker_commits_with_the_work(t: &Trial) -> Check {
 pub(super) fn marker_does_not_commit_with_failed_work(t: &Trial) -> Check {
     let (c, b, marker) = (connect(t)?, t.branch()?, marker(t)?);
     c.begin(&b)?;
-    let ended = c.end(&b, Flags::FAIL).among(OK | RB)?;
-    commit(&c, &b, &marker).must_be(RB | NOTA.when(ended != OK))?;
-    t.invisible(&b)?;
-    settles(&connect(t)?, &marker, false)
+    c.end(&b, Flags::FAIL).must_be(OK | RB)?;
+    let committed = c.completes_failed_work(t.stage(&b.xid), commit(&c, &b, &marker), &b)?;
+    settles(&connect(t)?, &marker, committed)
 }
 
 pub(super) fn settling_without_a_marker_bars_a_later_commit(t: &Trial) -> Check {

@@ -5,7 +5,7 @@ use jta_xa::{Flags, XaCode};
 use super::isolation::holds_its_key;
 use super::xid::fresh_with;
 use crate::resource::Capability::KeyLocks;
-use crate::resource::answer::{Allowed, INVAL, NOTA, OK, PROTO, RB};
+use crate::resource::answer::{Allowed, INVAL, NOTA, OK, PROTO, RB, REFUSAL};
 use crate::resource::connection::{Connection, same_branches};
 use crate::resource::subject::Op;
 use crate::resource::trial::{Branch, FORMAT_ID, Trial};
@@ -59,21 +59,25 @@ pub(super) fn start_scan_goes_back_to_the_first_branch(t: &Trial) -> Check {
     c.lists(&[&b])
 }
 
+/// JTA forbids the manager to make this call, and does not say what the resource answers.
+fn misplaced_scan(t: &Trial, c: &Connection, flags: Flags) -> Check {
+    t.prefer(c.call(Op::Recover(flags)), INVAL | PROTO, OK | REFUSAL)?;
+    c.lists(&[])
+}
+
 pub(super) fn scan_cannot_go_on_before_it_starts(t: &Trial) -> Check {
-    t.connect()?.call(Op::Recover(Flags::NONE)).must_be(INVAL | PROTO)
+    misplaced_scan(t, &t.connect()?, Flags::NONE)
 }
 
 pub(super) fn scan_cannot_go_on_after_it_ends(t: &Trial) -> Check {
     let c = t.connect()?;
     c.recover(Flags::START_SCAN)?;
     c.recover(Flags::END_SCAN)?;
-    c.call(Op::Recover(Flags::NONE)).must_be(INVAL | PROTO)
+    misplaced_scan(t, &c, Flags::NONE)
 }
 
 pub(super) fn scan_refuses_other_flags(t: &Trial) -> Check {
-    let c = t.connect()?;
-    c.call(Op::Recover(Flags::FULL_SCAN | Flags::JOIN)).must_be(INVAL | PROTO)?;
-    c.lists(&[])
+    misplaced_scan(t, &t.connect()?, Flags::FULL_SCAN | Flags::JOIN)
 }
 
 pub(super) fn forget_leaves_a_prepared_branch_alone(t: &Trial) -> Check {
@@ -119,7 +123,7 @@ pub(super) fn heuristic_outcome_is_kept_until_it_is_forgotten(t: &Trial) -> Chec
     (0..2).try_for_each(|_| other.commit(&b).must_be(Allowed::code(XaCode::HEUR_RB)))?;
     forgets(&other, &b)?;
     other.commit(&b).must_be(NOTA)?;
-    other.forget(&b).must_be(NOTA | PROTO)
+    t.refused(other.forget(&b), NOTA | PROTO).map(drop)
 }
 
 pub(super) fn restart_keeps_prepared_branches(t: &Trial) -> Check {
@@ -159,8 +163,12 @@ pub(super) fn restart_keeps_outcomes_and_drops_work_without_a_vote(t: &Trial) ->
     t.restart()?;
 
     let after = t.connect()?;
+    // Presumed abort lets a resource leave a rollback unforced, and list the branch again.
+    if !c.info().is_last_resource() && after.scan()?.contains(&undone.xid) {
+        after.adopt(&undone, false)?;
+    }
     after.lists(&[])?;
-    after.commit_one_phase(&unvoted).must_be(NOTA | RB)?;
+    t.refused(after.commit_one_phase(&unvoted), NOTA | RB)?;
     [&committed, &one_phase].into_iter().try_for_each(|b| t.visible(b))?;
     [&undone, &unvoted].into_iter().try_for_each(|b| t.invisible(b))
 }
@@ -171,6 +179,11 @@ pub(super) fn restart_keeps_heuristic_outcomes(t: &Trial) -> Check {
     c.forget(&forgotten).ok()?;
     t.restart()?;
     let after = t.connect()?;
+    // An unforced `forget` only makes the manager repeat it.
+    if after.scan()?.contains(&forgotten.xid) {
+        after.rollback(&forgotten).must_be(Allowed::code(XaCode::HEUR_RB))?;
+        after.forget(&forgotten).ok()?;
+    }
     after.rollback(&b).must_be(Allowed::code(XaCode::HEUR_COM))?;
     forgets(&after, &b)?;
     t.visible(&b)

@@ -1,8 +1,8 @@
 //! `send_prepare` and `send_commit`, which must answer as `prepare` and `commit` do.
 
-use jta_xa::{Flags, Vote};
+use jta_xa::Vote;
 
-use crate::resource::answer::{Answer, NOTA, OK, RB, RETRY};
+use crate::resource::answer::{Answer, NOTA};
 use crate::resource::connection::Connection;
 use crate::resource::subject::{Op, Reply};
 use crate::resource::trial::{Branch, Trial};
@@ -25,18 +25,14 @@ pub(super) fn sent_prepare_prepares_the_branch(t: &Trial) -> Check {
 }
 
 pub(super) fn sent_prepare_gives_failed_work_no_yes_vote(t: &Trial) -> Check {
-    let (c, b) = t.working()?;
-    let ended = c.end(&b, Flags::FAIL).among(OK | RB)?;
-    send_prepare(&c, &b).must_be(RB | NOTA.when(ended != OK))?;
-    t.invisible(&b)?;
+    let (c, b) = t.failed()?;
+    c.completes_failed_work(t.stage(&b.xid), send_prepare(&c, &b), &b)?;
     c.still_works()
 }
 
 pub(super) fn sent_commit_applies_the_work(t: &Trial) -> Check {
     let (c, b) = t.prepared()?;
-    t.eventually("commit stops answering XA_RETRY", || {
-        Ok(send_commit(&c, &b).among(OK | RETRY)? == OK)
-    })?;
+    send_commit(&c, &b).ok()?;
     t.visible(&b)?;
     c.still_works()
 }

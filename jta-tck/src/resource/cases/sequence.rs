@@ -5,12 +5,12 @@ use std::iter::repeat_n;
 use jta_xa::{Flags, Vote};
 
 use crate::random::Random;
-use crate::resource::answer::{OK, RB_PROTO, RETRY};
+use crate::resource::answer::{OK, RB_PROTO};
 use crate::resource::connection::Connection;
 use crate::resource::model::{BRANCHES, CONNECTIONS, MOVES, Model, Move, State, Step};
 use crate::resource::subject::Reply;
-use crate::resource::trial::{Branch, Trial};
-use crate::verdict::{Check, Stop};
+use crate::resource::trial::{Branch, Stage, Trial};
+use crate::verdict::{Check, Cite, Verdict};
 
 const SEQUENCES: u64 = 6;
 const STEPS: usize = 50;
@@ -49,33 +49,29 @@ fn explore(t: &Trial, illegal_percent: usize) -> Check {
     for _ in 0..SEQUENCES {
         let steps = generate(t, &mut random, illegal_percent);
         let run = Run::of(t, &steps);
-        if run.has_failed() {
-            let shortest = shrink(t, steps, run);
+        if run.verdict.has_failed() {
+            let shortest = shrink(t, steps, run).verdict;
             t.record(format!("(shrunk from a sequence of seed {})", t.options.seed));
             t.calls.borrow_mut().extend(shortest.calls);
             return shortest.result;
         }
-        run.result?;
+        run.verdict.warnings.into_iter().for_each(|warning| t.add_warning(warning));
+        run.verdict.result?;
     }
     Ok(())
 }
 
 /// A sequence, played on fresh connections and branches.
 struct Run {
-    result: Check,
-    calls: Vec<String>,
+    verdict: Verdict,
     hung_or_panicked: bool,
 }
 
 impl Run {
     fn of(t: &Trial, steps: &[Step]) -> Self {
         let trial = Trial::new(t.subject.clone(), t.capabilities.clone(), t.options.clone());
-        let (result, calls) = trial.run(|trial| play(trial, steps));
-        Self { result, calls, hung_or_panicked: trial.hung_or_panicked.get() }
-    }
-
-    fn has_failed(&self) -> bool {
-        matches!(self.result, Err(Stop::Fail { .. }))
+        let verdict = trial.run(|trial| play(trial, steps));
+        Self { verdict, hung_or_panicked: trial.hung_or_panicked.get() }
     }
 }
 
@@ -100,7 +96,7 @@ fn shrink(t: &Trial, mut steps: Vec<Step>, mut failure: Run) -> Run {
         let mut shorter = steps.clone();
         shorter.drain(at..steps.len().min(at + width));
         let run = Run::of(t, &shorter);
-        if run.has_failed() {
+        if run.verdict.has_failed() {
             (steps, failure, shrank) = (shorter, run, true);
         } else {
             at += if width > 4 { width } else { 1 };
@@ -118,6 +114,7 @@ fn play(t: &Trial, steps: &[Step]) -> Check {
         let Some(rule) = model.rule(step) else { continue };
         let (c, b) = (&connections[step.connection], &branches[step.branch]);
         let written = &mut written[step.branch];
+        let stage = t.stage(&b.xid);
         let answer = match step.action {
             Move::Start(flags) => c.start(b, flags),
             Move::End(flags) => c.end(b, flags),
@@ -136,14 +133,25 @@ fn play(t: &Trial, steps: &[Step]) -> Check {
                 continue;
             }
         };
-        // The resource may give a branch up over an illegal call, or put a commit off. The model
-        // does not follow it there.
-        let postponable = rule.legal && step.action == Move::Commit { one_phase: false };
-        if answer.is(RB_PROTO.when(!rule.legal) | RETRY.when(postponable)) {
+        // The resource may give a branch up over an illegal call. The model does not follow it
+        // there.
+        if answer.is(RB_PROTO.when(!rule.legal)) {
             return Ok(());
         }
+        let failed = model.states[step.branch] == State::Failed && step.action != Move::Rollback;
+        if failed && stage != Stage::RollbackOnly && answer.is(OK) {
+            t.warn(
+                "XAResource.end",
+                "FAIL marks the branch rollback-only",
+                format_args!("success from {}", answer.call),
+            );
+            return Ok(());
+        }
+        let clause = answer.clause;
         let read_only = matches!(answer.result, Ok(Ok(Reply::Vote(Vote::ReadOnly))));
-        let succeeded = answer.among(rule.allowed)? == OK;
+        let got =
+            if rule.legal { answer.among(rule.allowed) } else { t.refused(answer, rule.allowed) };
+        let succeeded = got.citing(clause)? == OK;
         let next = if read_only { State::Unknown } else { rule.next };
         if next == State::Unknown {
             // A read-only vote promises that there is nothing left to commit.

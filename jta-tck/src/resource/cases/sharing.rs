@@ -13,14 +13,14 @@ use crate::verdict::{Check, ensure, equal, fail, skip};
 
 pub(super) fn another_connection_commits_a_prepared_branch(t: &Trial) -> Check {
     let ((c, b), other) = (t.prepared()?, t.connect()?);
-    t.attempt(FinishElsewhere, other.commit(&b), || c.complete(&b))?;
+    t.attempt(FinishElsewhere, other.commit_needing(FinishElsewhere, &b), || c.complete(&b))?;
     t.visible(&b)?;
     c.still_works()
 }
 
 pub(super) fn another_connection_rolls_back_a_prepared_branch(t: &Trial) -> Check {
     let ((c, b), other) = (t.prepared()?, t.connect()?);
-    t.attempt(FinishElsewhere, other.rollback(&b), || c.complete(&b))?;
+    t.attempt(FinishElsewhere, other.rollback(&b).or_rolled_back(), || c.complete(&b))?;
     other.lists(&[])?;
     c.still_works()?;
     t.invisible(&b)
@@ -70,7 +70,7 @@ pub(super) fn empty_prepared_branch_commits_after_its_connection_closed(t: &Tria
         if other.scan()?.is_empty() {
             return Ok(true);
         }
-        other.commit(&b).must_be(OK | REFUSAL | RM_FAIL).map(|()| false)
+        other.commit_once(&b).must_be(OK | REFUSAL | RM_FAIL).map(|()| false)
     })
 }
 
@@ -109,7 +109,7 @@ pub(super) fn each_phase_may_come_from_another_thread(t: &Trial) -> Check {
     let (c, b) = t.ended()?;
     c.require_any_thread()?;
     c.send_from_afar(Op::Prepare(b.xid.clone())).wait().returns(Reply::Vote(Vote::Commit))?;
-    c.send_from_afar(Op::Commit(b.xid.clone(), false)).wait().ok()?;
+    c.call_from_afar(Op::Commit(b.xid.clone(), false)).ok()?;
     t.visible(&b)
 }
 
@@ -191,7 +191,9 @@ pub(super) fn both_phases_run_while_the_connection_works_for_another_branch(t: &
     let (c, first) = t.ended()?;
     let second = interleave(t, &c, &first, Interleave)?;
     c.vote(&first)?;
-    t.attempt(FinishWhileAssociated, c.commit(&first), || c.complete(&second))?;
+    t.attempt(FinishWhileAssociated, c.commit_needing(FinishWhileAssociated, &first), || {
+        c.complete(&second)
+    })?;
     t.visible(&first)?;
     t.invisible(&second)?;
     c.complete(&second)
@@ -203,7 +205,7 @@ pub(super) fn associated_connection_commits_the_branch_of_a_closed_one(t: &Trial
     if t.has(FinishWhileAssociated) {
         c.adopt(&first, true)?;
     } else {
-        t.attempt(FinishWhileAssociated, c.commit(&first), || c.complete(&second))?;
+        t.attempt(FinishWhileAssociated, c.commit_once(&first), || c.complete(&second))?;
         t.visible(&first)?;
     }
     t.invisible(&second)?;

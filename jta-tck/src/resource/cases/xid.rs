@@ -5,7 +5,7 @@ use jta_xa::{Flags, Xid};
 use crate::resource::Capability::{
     self, DistinctFormatIds, DuplicateCheck, EmptyQualifier, NegativeFormatIds,
 };
-use crate::resource::answer::{Allowed, DUP_ID, INVAL, NOTA, OK, PROTO, RB, REFUSAL};
+use crate::resource::answer::{Allowed, DUP_ID, INVAL, NOTA, OK, PROTO, RB, RB_PROTO, REFUSAL};
 use crate::resource::connection::Connection;
 use crate::resource::subject::Op;
 use crate::resource::trial::{Branch, FORMAT_ID, Trial};
@@ -13,7 +13,11 @@ use crate::verdict::Check;
 
 fn unknown(t: &Trial, op: impl FnOnce(Xid) -> Op, codes: Allowed) -> Check {
     let c = t.connect()?;
-    c.call(op(t.branch()?.xid)).must_be(codes)?;
+    match op(t.branch()?.xid) {
+        // Recovery repeats these two, and needs to hear that the branch is gone.
+        op @ (Op::Commit(_, false) | Op::Rollback(_)) => c.call(op).among(codes),
+        op => t.refused(c.call(op), codes),
+    }?;
     c.still_works()
 }
 
@@ -55,7 +59,11 @@ pub(super) fn calls_for_another_xid_leave_an_ended_branch_alone(t: &Trial) -> Ch
 
 pub(super) fn xid_of_an_ended_branch_is_a_duplicate(t: &Trial) -> Check {
     let (c, b) = t.ended()?;
-    c.refuses(c.start(&b, Flags::NONE), DUP_ID, &b)
+    if c.start(&b, Flags::NONE).among(DUP_ID | RB_PROTO)? == DUP_ID {
+        c.complete(&b)
+    } else {
+        c.discard(&b)
+    }
 }
 
 /// Starts a branch on `second` under the XID that `b` has on `first`.
