@@ -55,14 +55,14 @@ impl Folder {
 
     /// Takes the folder for one instance, or returns who has it.
     pub(crate) fn lock(&self) -> io::Result<Result<Lock, String>> {
-        let path = self.0.join(LOCK_FILE);
+        let (path, process) = (self.0.join(LOCK_FILE), Process::current()?);
         let file =
             OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path)?;
         for _ in 0..LOCK_ATTEMPTS {
             if acquired(file.try_lock())? {
                 // The folder's own lock still holds when someone has deleted the lock file. Some
                 // network file systems have none.
-                let lock = Lock { file, folder: fs::File::open(&self.0)? };
+                let lock = Lock { file, folder: fs::File::open(&self.0)?, process };
                 return Ok(match lock.folder.try_lock() {
                     Err(TryLockError::WouldBlock) => Err(holder(&lock.file)),
                     _ => Ok(lock),
@@ -147,14 +147,34 @@ fn holder(file: &fs::File) -> String {
     }
 }
 
+/// Tells a process from the children that it forks.
+#[derive(Debug, Clone)]
+pub(crate) struct Process(forkguard::Guard);
+
+impl Process {
+    fn current() -> io::Result<Self> {
+        forkguard::Guard::try_new().map(Self).map_err(io::Error::other)
+    }
+
+    pub(crate) fn is_current(&self) -> bool {
+        !self.0.clone().detected_fork()
+    }
+}
+
 /// The right to write a log, until it is dropped.
 #[derive(Debug)]
 pub(crate) struct Lock {
     file: fs::File,
     folder: fs::File,
+    process: Process,
 }
 
 impl Lock {
+    /// The process that took the lock.
+    pub(crate) fn process(&self) -> Process {
+        self.process.clone()
+    }
+
     /// Leaves our name for those who find the log locked. The log works without it.
     pub(crate) fn record_holder(&self) {
         let system = rustix::system::uname();
@@ -166,10 +186,13 @@ impl Lock {
 }
 
 impl Drop for Lock {
-    // Closing is not enough: a child between fork and exec shares the descriptors.
+    // A forked child shares the descriptors, and with them the locks. So closing them is not enough
+    // in the parent, and unlocking them in the child would take the log from the parent.
     fn drop(&mut self) {
-        let _ = self.folder.unlock();
-        let _ = self.file.unlock();
+        if self.process.is_current() {
+            let _ = self.folder.unlock();
+            let _ = self.file.unlock();
+        }
     }
 }
 

@@ -89,7 +89,21 @@ impl Folder {
 pub struct Lock(Folder);
 
 impl Lock {
+    pub fn process(&self) -> Process {
+        Process
+    }
+
     pub fn record_holder(&self) {}
+}
+
+/// A simulated process never forks.
+#[derive(Debug)]
+pub struct Process;
+
+impl Process {
+    pub fn is_current(&self) -> bool {
+        true
+    }
 }
 
 impl Drop for Lock {

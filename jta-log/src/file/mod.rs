@@ -14,9 +14,9 @@ use std::{fmt, mem, slice};
 
 use self::group_commit::{GroupCommit, State};
 pub(crate) use self::open::{Check, IfAbsent, inspect, open};
-use crate::disk::Lock;
+use crate::disk::{Lock, Process};
 use crate::state::{EncodedRecord, WriteScope};
-use crate::sync::{Mutex, lock};
+use crate::sync::{Mutex, MutexGuard, lock};
 use crate::{
     Contents, Incarnation, Log, LogError, LogErrorKind, LogId, MarkerSite, Record, Serial,
     WriteError,
@@ -29,6 +29,10 @@ use crate::{
 /// unfinished transactions: with few of them it stays at about 4 MiB.
 ///
 /// Dropping it [closes](Log::close) it.
+///
+/// It belongs to the process that opened it. In a forked child every write and claim fails with
+/// `Closed`, and closing or dropping it writes nothing and leaves the parent's lock in place. A
+/// child that outlives a killed parent keeps the log locked until it closes or drops its copy.
 ///
 /// # Faults
 ///
@@ -53,6 +57,7 @@ pub struct FileLog {
     incarnation: Incarnation,
     group: GroupCommit,
     lock: Mutex<Option<Lock>>,
+    process: Process,
 }
 
 impl FileLog {
@@ -60,6 +65,16 @@ impl FileLog {
     /// by this tell how well they share flushes.
     pub fn flushes(&self) -> u64 {
         self.group.flushes()
+    }
+
+    /// The state, if the log takes changes from this process.
+    fn usable(&self) -> Result<MutexGuard<'_, State>, LogError> {
+        // This comes first: another thread may have held the mutex at the fork.
+        if !self.process.is_current() {
+            let message = "the log was opened before this process forked, and stays the parent's";
+            return Err(LogError::new(LogErrorKind::Closed, message));
+        }
+        self.group.usable()
     }
 
     fn store(&self, records: &[Record], scope: WriteScope) -> Result<(), WriteError> {
@@ -79,7 +94,7 @@ impl FileLog {
         &self,
         change: impl FnOnce(&mut State) -> Result<(), LogError>,
     ) -> Result<(), WriteError> {
-        let mut state = self.group.usable().map_err(WriteError::NotWritten)?;
+        let mut state = self.usable().map_err(WriteError::NotWritten)?;
         change(&mut state).map_err(WriteError::NotWritten)?;
         let batch = state.last_batch();
         state.last_forced = batch;
@@ -115,7 +130,7 @@ impl Log for FileLog {
     }
 
     fn retire(&self, serial: Serial) {
-        if let Ok(mut state) = self.group.usable()
+        if let Ok(mut state) = self.usable()
             && state.log_state.remove(serial)
         {
             entry::put_retirement(&mut state.entries, serial);
@@ -127,7 +142,7 @@ impl Log for FileLog {
     }
 
     fn claim(&self) -> Result<Contents, LogError> {
-        let state = self.group.usable()?;
+        let state = self.usable()?;
         // Copying is much quicker than decoding, and writers wait for the lock meanwhile.
         let log_state = state.log_state.clone();
         let batch = state.last_forced;
@@ -136,6 +151,12 @@ impl Log for FileLog {
     }
 
     fn close(&self) -> Result<(), LogError> {
+        if !self.process.is_current() {
+            if let Ok(mut lock) = self.lock.try_lock() {
+                lock.take();
+            }
+            return Ok(());
+        }
         let mut state = self.group.state();
         let was_closed = mem::replace(&mut state.closed, true);
         let batch = state.last_batch();

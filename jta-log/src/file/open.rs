@@ -67,6 +67,7 @@ pub(crate) fn open(folder: &Folder, if_absent: IfAbsent) -> Result<FileLog, LogE
         id: segment.log,
         incarnation,
         group: GroupCommit::new(folder.path().to_owned(), log_state, segments),
+        process: lock.process(),
         lock: Mutex::new(Some(lock)),
     })
 }
