@@ -3,6 +3,8 @@
 use std::error::Error;
 use std::fmt::Write;
 use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
@@ -11,11 +13,15 @@ use jta_postgres::AsyncPgSource;
 use tokio::runtime::{self, Runtime};
 use tokio::task::yield_now;
 use tokio::time;
-use tokio_postgres::error::{Severity, SqlState};
+use tokio_postgres::error::{DbError, Severity, SqlState};
 use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
+
+use crate::reply::IdleTimer;
 
 /// Classes of SQLSTATE that only a transaction which did not commit can end with.
 const ABORTED: [&str; 8] = ["22", "23", "25", "3F", "42", "53", "54", "55"];
+
+type Rows = Vec<SimpleQueryRow>;
 
 /// A request that failed.
 #[derive(Debug)]
@@ -47,11 +53,6 @@ impl Failure {
         }
         Self { error: LogError::new(LogErrorKind::Io, message), effect }
     }
-
-    fn timed_out(effect: Effect, waited: Duration) -> Self {
-        let message = format!("the log's database did not answer within {waited:?}");
-        Self { error: LogError::new(LogErrorKind::Io, message), effect }
-    }
 }
 
 impl From<tokio_postgres::Error> for Failure {
@@ -74,7 +75,7 @@ impl From<Failure> for LogError {
 /// other runtime.
 pub(crate) struct Database {
     source: AsyncPgSource,
-    timeout: Duration,
+    timer: Arc<IdleTimer>,
     connection: Option<Connection>,
 }
 
@@ -82,7 +83,24 @@ pub(crate) struct Database {
 /// unanswered.
 struct Connection {
     client: Client,
-    runtime: Runtime,
+    runtime: OwnRuntime,
+    /// Whether the server has warned that it stopped waiting for its synchronous standby.
+    unreplicated: Arc<AtomicBool>,
+}
+
+/// A runtime that does not wait, when it is dropped, for a name lookup that hangs.
+struct OwnRuntime(Option<Runtime>);
+
+impl OwnRuntime {
+    fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
+        self.0.as_ref().expect("only `drop` takes the runtime").block_on(future)
+    }
+}
+
+impl Drop for OwnRuntime {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+    }
 }
 
 impl Connection {
@@ -97,8 +115,8 @@ impl Connection {
         !self.client.is_closed()
     }
 
-    fn query(&self, sql: &str, timeout: Duration) -> Result<Vec<SimpleQueryRow>, Failure> {
-        let silent = |_| Failure::timed_out(Effect::Unknown, timeout);
+    fn query(&self, sql: &str, timeout: Duration, timer: &IdleTimer) -> Result<Rows, Failure> {
+        let silent = |_| Failure { error: timer.error(), effect: Effect::Unknown };
         self.runtime.block_on(async {
             let (mut answer, mut rows) =
                 (pin!(self.client.simple_query_raw(sql).await?), Vec::new());
@@ -106,8 +124,14 @@ impl Connection {
                 time::timeout(timeout, answer.try_next()).await.map_err(silent)??
             {
                 if let SimpleQueryMessage::Row(row) = part {
+                    timer.reset();
                     rows.push(row);
                 }
+            }
+            if self.unreplicated.load(Ordering::Acquire) {
+                let message = "the log's database stopped waiting for its synchronous standby";
+                let error = LogError::new(LogErrorKind::Io, message);
+                return Err(Failure { error, effect: Effect::Unknown });
             }
             Ok(rows)
         })
@@ -117,7 +141,7 @@ impl Connection {
 impl Drop for Database {
     /// Says goodbye, which spares the server's log a line about a lost client.
     fn drop(&mut self) {
-        if let Some(Connection { client, runtime }) = self.connection.take() {
+        if let Some(Connection { client, runtime, .. }) = self.connection.take() {
             drop(client);
             runtime.block_on(yield_now());
         }
@@ -125,47 +149,78 @@ impl Drop for Database {
 }
 
 impl Database {
-    pub(crate) fn new(url: &str, timeout: Duration) -> Result<Self, LogError> {
-        let source = AsyncPgSource::new(url).map_err(|error| {
-            LogError::new(LogErrorKind::InvalidSetting, format!("the log's URL is wrong: {error}"))
-        })?;
-        Ok(Self { source, timeout, connection: None })
+    pub(crate) fn new(source: AsyncPgSource, timeout: Duration) -> Self {
+        Self { source, timer: Arc::new(IdleTimer::new(timeout)), connection: None }
+    }
+
+    pub(crate) fn timer(&self) -> &Arc<IdleTimer> {
+        &self.timer
     }
 
     /// Runs `sql` as one durable transaction, and returns its rows.
+    pub(crate) fn commit(&mut self, sql: &str) -> Result<Rows, Failure> {
+        self.commit_within(sql, self.timer.timeout)
+    }
+
+    /// The same with a shorter timeout.
     ///
     /// It travels as a single simple query, which the server reads whole before it starts, and
     /// commits without another word from us. So a client that freezes never holds a lock, provided
     /// that the rows are too few to fill the server's buffer. The settings travel along, as a
     /// pooler may hand each transaction to another session.
-    pub(crate) fn commit(&mut self, sql: &str) -> Result<Vec<SimpleQueryRow>, Failure> {
-        self.query(&format!(
+    pub(crate) fn commit_within(&mut self, sql: &str, timeout: Duration) -> Result<Rows, Failure> {
+        // The server gives up on a lock before we give up on the server, so that outcome is known.
+        let sql = format!(
             "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = on; \
-             SET LOCAL lock_timeout = {}; {sql}",
-            self.timeout.as_millis() / 2
-        ))
+             SET LOCAL client_min_messages = warning; SET LOCAL lock_timeout = {}; {sql}",
+            timeout.as_millis() * 3 / 4
+        );
+        match self.query_within(&sql, timeout) {
+            // The server has been demoted. A new connection looks for the primary.
+            Err(failure) if failure.is(&[SqlState::READ_ONLY_SQL_TRANSACTION]) => {
+                self.query_within(&sql, timeout)
+            }
+            result => result,
+        }
     }
 
     /// Runs `sql` as it is. The timeout applies to each row, so a long answer is no fault.
-    pub(crate) fn query(&mut self, sql: &str) -> Result<Vec<SimpleQueryRow>, Failure> {
-        let kept = self.connection.take().filter(Connection::is_alive);
-        let connection = kept.map_or_else(|| self.connect(), Ok)?;
-        let rows = connection.query(sql, self.timeout)?;
+    pub(crate) fn query(&mut self, sql: &str) -> Result<Rows, Failure> {
+        self.query_within(sql, self.timer.timeout)
+    }
+
+    /// Connects, unless the last connection still works.
+    pub(crate) fn connect(&mut self) -> Result<(), Failure> {
+        self.connection = Some(self.take_connection()?);
+        Ok(())
+    }
+
+    fn query_within(&mut self, sql: &str, timeout: Duration) -> Result<Rows, Failure> {
+        let connection = self.take_connection()?;
+        let rows = connection.query(sql, timeout, &self.timer)?;
         self.connection = Some(connection);
         Ok(rows)
     }
 
-    fn connect(&self) -> Result<Connection, Failure> {
+    fn take_connection(&mut self) -> Result<Connection, Failure> {
+        if let Some(kept) = self.connection.take().filter(Connection::is_alive) {
+            return Ok(kept);
+        }
         let runtime = runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| Failure::new(Effect::Unsent, &error))?;
-        let connecting = async { time::timeout(self.timeout, self.source.connect_plain()).await };
-        let failure = match runtime.block_on(connecting) {
-            Ok(Ok(client)) => return Ok(Connection { client, runtime }),
-            Ok(Err(error)) => Failure::new(Effect::Unsent, &error),
-            Err(_) => Failure::timed_out(Effect::Unsent, self.timeout),
-        };
-        // A plain drop would wait for a name lookup that hangs.
-        runtime.shutdown_background();
-        Err(failure)
+        let runtime = OwnRuntime(Some(runtime));
+        // A commit whose wait is cancelled reports success, and says the rest in a warning. That
+        // has no code of its own, and its text depends on the server's language.
+        let unreplicated = Arc::<AtomicBool>::default();
+        let warned = Arc::clone(&unreplicated);
+        let connecting = self.source.connect_plain_with_notices(move |notice: DbError| {
+            warned.fetch_or(notice.file() == Some("syncrep.c"), Ordering::Release);
+        });
+        let connecting = async { time::timeout(self.timer.timeout, connecting).await };
+        match runtime.block_on(connecting) {
+            Ok(Ok(client)) => Ok(Connection { client, runtime, unreplicated }),
+            Ok(Err(error)) => Err(Failure::new(Effect::Unsent, &error)),
+            Err(_) => Err(Failure { error: self.timer.error(), effect: Effect::Unsent }),
+        }
     }
 }

@@ -1,13 +1,22 @@
 //! An instance's hold on the log: its incarnation, and the statements that it may still make.
 
 use std::collections::HashSet;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use jta_log::{Contents, Incarnation, LogError, LogErrorKind, LogId, WriteError};
 
 use crate::batch::{Batch, Change};
 use crate::database::{Database, Effect};
+use crate::reply::IdleTimer;
 use crate::tables::{self, Reader, field, first, number};
+
+/// An instance that still claims after an eighth of its lease is *established*. It shows that to
+/// the others by raising its epoch to this, which no count of statements reaches.
+const ESTABLISHED_EPOCH: i64 = 1 << 62;
+
+/// How many incarnations `jta_log_claim` keeps, beside those that have a record.
+const KEPT_INCARNATIONS: usize = 4096;
 
 #[derive(Debug)]
 enum LeaseState {
@@ -22,6 +31,7 @@ pub(crate) struct Lease {
     database: Database,
     log: LogId,
     length: Duration,
+    opened: Instant,
     incarnation: Incarnation,
     state: LeaseState,
     /// What this instance owns. It can lose those only together with its own incarnation.
@@ -37,6 +47,7 @@ impl Lease {
             database,
             log,
             length,
+            opened: Instant::now(),
             incarnation: Incarnation::from_number(0),
             state: LeaseState::Fenced,
             claimed: HashSet::new(),
@@ -57,6 +68,14 @@ impl Lease {
 
     pub(crate) fn incarnation(&self) -> Incarnation {
         self.incarnation
+    }
+
+    pub(crate) fn timer(&self) -> &Arc<IdleTimer> {
+        self.database.timer()
+    }
+
+    pub(crate) fn connect(&mut self) -> Result<(), LogError> {
+        Ok(self.database.connect()?)
     }
 
     pub(crate) fn is_fenced(&self) -> bool {
@@ -112,42 +131,81 @@ impl Lease {
 
     /// Writes a batch and renews the lease.
     pub(crate) fn write(&mut self, batch: &Batch) -> Result<(), WriteError> {
-        self.call("jta_log_write", &self.interval(), &batch.arguments())
+        let (lease, batch) = (self.interval(), batch.arguments());
+        self.call(|fence| format!("jta_log_write({fence}, {lease}{batch})"))
     }
 
     /// Writes a last batch, and leaves all to whoever claims next.
     pub(crate) fn release(&mut self, batch: &Batch) -> Result<(), WriteError> {
-        self.call("jta_log_write", "NULL", &batch.arguments())
+        let batch = batch.arguments();
+        self.call(|fence| format!("jta_log_write({fence}, NULL{batch})"))
     }
 
     /// Takes over what has ended. The rows are read in a second request, once the locks are gone.
     pub(crate) fn claim(&mut self) -> Result<Contents, LogError> {
-        self.call("jta_log_claim", &self.interval(), "").map_err(|error| error.error().clone())?;
+        self.take_over()?;
         let reader = Reader::Owner(self.incarnation, self.acknowledged);
         let contents = tables::read(&mut self.database, self.log, reader)?;
         if !contents.claimed.contains(&self.incarnation) {
             // The next statement finds out why.
             return Err(self.taken_over());
         }
+        let first_takeover = self.claimed.len() == 1 && contents.claimed.len() > 1;
         self.claimed = contents.claimed.iter().copied().collect();
+        if first_takeover && contents.claimed.len() + contents.elsewhere.len() > KEPT_INCARNATIONS {
+            // A claim deletes only old incarnations that the instance owned before it. Instances
+            // that each exit after one claim would never delete any.
+            self.take_over()?;
+        }
         Ok(contents)
     }
 
+    /// Takes over the leases that have ended, unless an older instance is better placed to.
+    ///
+    /// An instance in a crash loop claims at each start, far more often than the others do. It
+    /// would win every takeover, and exit before it had finished anything. So for the length of one
+    /// lease, a new instance takes nothing over while an established one that started before it is
+    /// running. Which instance takes over never affects an outcome.
+    fn take_over(&mut self) -> Result<(), LogError> {
+        let (age, lease, me) = (self.opened.elapsed(), self.interval(), number(self.incarnation));
+        if age >= self.length / 8 {
+            self.sent = self.sent.max(ESTABLISHED_EPOCH);
+        }
+        let is_new = age < self.length;
+        let result = self.call(|fence| {
+            let claim = format!("jta_log_claim({fence}, {lease})");
+            if !is_new {
+                return claim;
+            }
+            format!(
+                "CASE WHEN EXISTS ( \
+                     SELECT FROM jta_log_lease JOIN jta_log_incarnation USING (incarnation) \
+                     WHERE epoch > {ESTABLISHED_EPOCH} AND expires >= clock_timestamp() \
+                     AND ordinal < (SELECT ordinal FROM jta_log_incarnation WHERE incarnation = {me}) \
+                 ) THEN jta_log_fence({fence}, {lease}) ELSE {claim} END"
+            )
+        });
+        result.map_err(|error| error.error().clone())
+    }
+
     /// Calls one of the fenced functions, and once more if its fate is unknown: that is harmless,
-    /// and the higher epoch shuts the first call out unless it has committed already.
-    fn call(&mut self, function: &str, lease: &str, arguments: &str) -> Result<(), WriteError> {
-        let send = |this: &mut Self| {
+    /// and the higher epoch shuts the first call out unless it has committed already. `expression`
+    /// gets the three arguments that each of the functions starts with.
+    fn call(&mut self, expression: impl Fn(&str) -> String) -> Result<(), WriteError> {
+        let send = |this: &mut Self, timeout| {
             this.sent += 1;
-            let (me, acknowledged, epoch) =
-                (number(this.incarnation), this.acknowledged, this.sent);
-            let call = format!("{function}({me}, {acknowledged}, {epoch}, {lease}{arguments})");
-            this.database.commit(&format!("SELECT coalesce({call}::text, 'done')"))
+            let fence =
+                format!("{}, {}, {}", number(this.incarnation), this.acknowledged, this.sent);
+            let sql = format!("SELECT coalesce(({})::text, 'done')", expression(&fence));
+            this.database.commit_within(&sql, timeout)
         };
-        let (rows, in_doubt) = match send(self) {
+        // The first attempt leaves half of the caller's time for the second.
+        let timeout = self.timer().timeout;
+        let (rows, in_doubt) = match send(self, timeout / 2) {
             Ok(rows) => (rows, None),
             Err(failure) if failure.effect == Effect::Unknown => {
                 let epoch = self.sent;
-                (send(self).map_err(|_| WriteError::Unknown(failure.error))?, Some(epoch))
+                (send(self, timeout).map_err(|_| WriteError::Unknown(failure.error))?, Some(epoch))
             }
             Err(failure) => return Err(WriteError::NotWritten(failure.error)),
         };

@@ -21,18 +21,31 @@
 //! the same statement checks. So an instance that was only paused cannot commit what a survivor has
 //! rolled back: its running transactions are refused, and it carries on under a new incarnation.
 //!
+//! An instance that is younger than one lease leaves takeovers to an older one, if that one is
+//! running and has kept claiming. So an instance in a crash loop cannot pass a dead one's
+//! transactions from start to start while the others never get them.
+//!
 //! While the database is down, writes fail and two-phase commits with them. They resume by
 //! themselves.
+//!
+//! # Failover
+//!
+//! List every server in the URL, as in `postgres://orders@db1,db2/transactions`, or use one address
+//! that follows the primary. The log connects only to a server that takes writes. When its server
+//! turns read-only, it connects again and repeats the write.
 //!
 //! # What it asks of you
 //!
 //! - **One log for each service.** Any instance may have to finish any transaction, so all must
 //!   register the same resources under the same names. Give another service its own database, or
-//!   its own schema with `?options=-csearch_path%3Dbilling`.
-//! - **A database that never goes back in time.** Do not restore it from a backup, fail over to an
-//!   asynchronous replica, turn `fsync` off, or cancel a backend's wait for its synchronous standby.
-//!   A lost decision splits a transaction. An instance that notices a loss refuses all further work
-//!   with `Damaged`. The log sets `synchronous_commit = on` for its own writes.
+//!   its own schema with `?options=-csearch_path%3Dbilling`. PgBouncer does not pass that option
+//!   on, so behind it use `ALTER ROLE billing SET search_path = billing`.
+//! - **A database that never goes back in time.** A lost decision splits a transaction. So do not
+//!   restore the database from a backup, or fail over to an asynchronous replica. An instance that
+//!   notices a loss refuses all further work with `Damaged`.
+//! - **`fsync` and `full_page_writes` on.** The log warns when it opens without them. It sets
+//!   `synchronous_commit = on` for its own writes, and repeats a write whose wait for a synchronous
+//!   standby was cancelled.
 //! - **Autovacuum, and no transaction that stays open for hours on that server.** Each decision
 //!   leaves dead rows, which PostgreSQL cannot remove while an older transaction is open or
 //!   prepared. Writes keep their speed meanwhile, but the tables grow and claims slow down.
@@ -40,7 +53,8 @@
 //!   functions whose names begin with `jta_log`. Later ones need only read and write those tables.
 //!
 //! It needs PostgreSQL 12 or later, and is tested with 15. It prepares no transaction, so
-//! `max_prepared_transactions` may be 0, and it keeps no state in its session.
+//! `max_prepared_transactions` may be 0, and it keeps no state in its session, so it works behind
+//! PgBouncer in transaction mode.
 //!
 //! # Features
 //!
@@ -52,6 +66,8 @@ mod database;
 mod lease;
 mod log;
 mod records;
+mod reply;
+mod settings;
 mod tables;
 mod worker;
 

@@ -3,7 +3,7 @@ use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
-use std::{fmt, slice};
+use std::{fmt, mem, slice};
 
 use jta_log::{
     Contents, Incarnation, Log, LogError, LogErrorKind, LogId, MarkerSite, Record, Serial,
@@ -12,9 +12,9 @@ use jta_log::{
 
 use crate::Builder;
 use crate::batch::Change;
-
 use crate::lease::Lease;
-use crate::worker::{Request, Shared, Worker, join, lost_thread, spawn};
+use crate::reply::{self, IdleTimer, NoReply, Pending};
+use crate::worker::{Request, Shared, Worker, lost_thread, spawn};
 
 /// A log in PostgreSQL, as one instance has it open.
 ///
@@ -22,7 +22,11 @@ use crate::worker::{Request, Shared, Worker, join, lost_thread, spawn};
 /// in one statement, which also renews the lease. Dropping it [closes](Log::close) it, and another
 /// instance can then take over at once.
 ///
-/// All its functions block, but none needs or disturbs an async runtime.
+/// All its functions block, but none needs or disturbs an async runtime. None waits for a silent
+/// database longer than the [timeout](Builder::timeout).
+///
+/// It belongs to the process that opened it. In a forked child every write and claim fails with
+/// `Closed`, and closing or dropping it leaves the parent's lease and connection alone.
 ///
 /// # Limits
 ///
@@ -35,7 +39,15 @@ pub struct PgLog {
     shared: Arc<Shared>,
     /// Dropping it tells the worker to close.
     requests: Mutex<Option<Sender<Request>>>,
-    worker: Mutex<Option<JoinHandle<Result<(), LogError>>>>,
+    worker: Mutex<Option<WorkerThread>>,
+    timer: Arc<IdleTimer>,
+    process: forkguard::Guard,
+}
+
+struct WorkerThread {
+    handle: JoinHandle<()>,
+    /// How its closing of the log went.
+    closed: Pending<Result<(), LogError>>,
 }
 
 impl PgLog {
@@ -76,28 +88,49 @@ impl PgLog {
         Self::builder().verify(url)
     }
 
-    /// Starts from the default settings, to change the lease or the timeout.
+    /// Starts from the default settings, to change the lease, the timeout or the password.
     pub fn builder() -> Builder {
         Builder::default()
     }
 
     pub(crate) fn start(lease: Lease) -> Result<Self, LogError> {
-        let (id, length, shared) = (lease.log(), lease.length(), Arc::<Shared>::default());
-        let (sender, requests) = mpsc::channel();
-        let worker = Worker::new(lease, Arc::clone(&shared));
-        let worker = Mutex::new(Some(spawn(move || worker.run(&requests))?));
-        Ok(Self { id, lease: length, shared, requests: Mutex::new(Some(sender)), worker })
+        let process = forkguard::Guard::try_new();
+        let process = process.map_err(|error| LogError::new(LogErrorKind::Io, error))?;
+        let (id, length, timer) = (lease.log(), lease.length(), Arc::clone(lease.timer()));
+        let (shared, (sender, requests)) = (Arc::<Shared>::default(), mpsc::channel());
+        let (worker, (reply, closed)) = (Worker::new(lease, Arc::clone(&shared)), reply::pair());
+        let handle = spawn(move || reply.send(worker.run(&requests)))?;
+        Ok(Self {
+            id,
+            lease: length,
+            shared,
+            requests: Mutex::new(Some(sender)),
+            worker: Mutex::new(Some(WorkerThread { handle, closed })),
+            timer,
+            process,
+        })
+    }
+
+    fn check_process(&self) -> Result<(), LogError> {
+        if self.process.clone().detected_fork() {
+            let message = "the log was opened before this process forked; open it again here";
+            return Err(LogError::new(LogErrorKind::Closed, message));
+        }
+        Ok(())
     }
 
     fn submit(&self, request: Request) -> Result<(), LogError> {
+        self.check_process()?;
         lock(&self.requests).as_ref().ok_or_else(closed)?.send(request).map_err(|_| lost_thread())
     }
 
     fn write(&self, change: Result<Change, LogError>) -> Result<(), WriteError> {
-        let (reply, answer) = mpsc::sync_channel(1);
+        let (reply, pending) = reply::pair();
         let submitted = change.and_then(|change| self.submit(Request::Write((change, reply))));
         submitted.map_err(WriteError::NotWritten)?;
-        answer.recv().map_err(|_| WriteError::Unknown(lost_thread()))?
+        pending.wait(&self.timer).map_err(|NoReply { error, started }| {
+            if started { WriteError::Unknown(error) } else { WriteError::NotWritten(error) }
+        })?
     }
 }
 
@@ -123,10 +156,13 @@ impl Log for PgLog {
     }
 
     fn retire(&self, serial: Serial) {
-        self.shared.owned().retire(serial);
+        if self.check_process().is_ok() {
+            self.shared.owned().retire(serial);
+        }
     }
 
     fn flush(&self) -> Result<(), LogError> {
+        self.check_process()?;
         if self.shared.owned().retired.is_empty() {
             return lock(&self.requests).as_ref().map(drop).ok_or_else(closed);
         }
@@ -134,9 +170,9 @@ impl Log for PgLog {
     }
 
     fn claim(&self) -> Result<Contents, LogError> {
-        let (reply, answer) = mpsc::sync_channel(1);
+        let (reply, pending) = reply::pair();
         self.submit(Request::Claim(reply))?;
-        answer.recv().map_err(|_| lost_thread())?
+        pending.wait(&self.timer).map_err(|no_reply| no_reply.error)?
     }
 
     fn lease(&self) -> Option<Duration> {
@@ -144,15 +180,26 @@ impl Log for PgLog {
     }
 
     fn close(&self) -> Result<(), LogError> {
+        if self.check_process().is_err() {
+            return Ok(());
+        }
         lock(&self.requests).take();
         // The lock is held throughout, so that a second caller also waits for the end.
         let mut worker = lock(&self.worker);
-        worker.take().map_or(Ok(()), join)
+        let Some(WorkerThread { handle, closed }) = worker.take() else { return Ok(()) };
+        // If the database is silent, the thread is left to end at its own timeout.
+        let result = closed.wait(&self.timer).map_err(|no_reply| no_reply.error)?;
+        let _ = handle.join();
+        result
     }
 }
 
 impl Drop for PgLog {
     fn drop(&mut self) {
+        if self.check_process().is_err() {
+            // The child has no such thread, which may have held the channels' locks at the fork.
+            mem::forget((mem::take(&mut self.requests), mem::take(&mut self.worker)));
+        }
         // If this fails, the lease runs out instead.
         let _ = self.close();
     }

@@ -48,9 +48,22 @@ impl OwnedRecords {
         Err(LogError::new(LogErrorKind::Limit, message))
     }
 
-    pub(crate) fn insert(&mut self, serial: Serial, size: usize) {
+    /// Returns the size of the record that this one replaces.
+    pub(crate) fn insert(&mut self, serial: Serial, size: usize) -> Option<usize> {
+        let earlier = self.sizes.insert(serial, size);
         self.bytes += size;
-        self.bytes -= self.sizes.insert(serial, size).unwrap_or(0);
+        self.bytes -= earlier.unwrap_or(0);
+        earlier
+    }
+
+    /// Undoes an [`insert`](Self::insert) that returned `earlier`, unless it was retired since.
+    pub(crate) fn restore(&mut self, serial: Serial, earlier: Option<usize>) {
+        if let Some(size) = self.sizes.remove(&serial) {
+            self.bytes -= size;
+            if let Some(earlier) = earlier {
+                self.insert(serial, earlier);
+            }
+        }
     }
 
     pub(crate) fn retire(&mut self, serial: Serial) {

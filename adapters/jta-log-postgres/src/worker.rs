@@ -2,16 +2,17 @@
 //! renews the lease when nothing does.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
-use jta_log::{Contents, LogError, LogErrorKind, WriteError};
+use jta_log::{Contents, LogError, LogErrorKind, Serial, WriteError};
 
 use crate::batch::{Batch, Change};
 use crate::lease::Lease;
 use crate::records::{Growth, OwnedRecords};
+use crate::reply::Reply;
 
 /// How often an idle instance renews its lease, within the length of one.
 const RENEWALS: u32 = 5;
@@ -19,13 +20,15 @@ const RENEWALS: u32 = 5;
 /// The size of records at which a batch takes no further call.
 const FULL_BATCH: usize = 4 << 20;
 
-type Reply<T, E> = SyncSender<Result<T, E>>;
-type Write = (Change, Reply<(), WriteError>);
+/// The most retirements in one statement, which must stay well within the timeout.
+const MAX_RETIREMENTS: usize = 10_000;
+
+type Write = (Change, Reply<Result<(), WriteError>>);
 
 #[derive(Debug)]
 pub(crate) enum Request {
     Write(Write),
-    Claim(Reply<Contents, LogError>),
+    Claim(Reply<Result<Contents, LogError>>),
 }
 
 /// What callers reach without waiting for the worker.
@@ -77,6 +80,7 @@ impl Worker {
                     break;
                 }
             }
+            claims.retain(Reply::start);
             if claims.is_empty() || !writes.is_empty() {
                 let _ = self.write(writes);
             }
@@ -84,63 +88,85 @@ impl Worker {
                 let result = self.claim();
                 for (reply, result) in claims.iter().zip(std::iter::repeat_n(result, claims.len()))
                 {
-                    let _ = reply.send(result);
+                    reply.send(result);
                 }
             }
         }
     }
 
-    /// Sends the retirements and the writes that are admitted, and answers each write.
+    /// Sends the retirements and the writes that are allowed, and answers each write.
     fn write(&mut self, mut writes: Vec<Write>) -> Result<(), WriteError> {
         self.last_attempt = Instant::now();
-        let result = self.reacquire().map_err(WriteError::NotWritten).and_then(|()| {
-            let owned = self.shared.owned();
-            let (mut batch, retired) = self.retirements(&owned);
-            let mut growth = Growth::default();
-            writes.retain(|(change, reply)| {
-                let admitted = self
-                    .lease
-                    .check_write(change)
-                    .and_then(|()| owned.check_write(change, &mut growth));
-                match &admitted {
-                    Ok(()) => batch.add(change),
-                    Err(error) => drop(reply.send(Err(WriteError::NotWritten(error.clone())))),
-                }
-                admitted.is_ok()
-            });
-            drop(owned);
-            self.lease.write(&batch)?;
-            self.shared.owned().retired.drain(..retired);
-            Ok(())
-        });
-
-        if !matches!(result, Err(WriteError::NotWritten(_))) {
-            let mut owned = self.shared.owned();
-            for (serial, size) in writes.iter().flat_map(|(change, _)| change.sizes()) {
-                owned.insert(serial, size);
-            }
-        }
+        // No write starts before there is a connection, so a caller that gives up meanwhile knows
+        // that nothing was written.
+        let result = (self.reacquire().and_then(|()| self.lease.connect()))
+            .map_err(WriteError::NotWritten)
+            .and_then(|()| self.send(&mut writes));
         self.report(result.as_ref().err().map(WriteError::error));
         if result.is_ok() || is_fenced(result.as_ref().err().map(WriteError::error)) {
             // Whoever learns of a takeover should find the new incarnation in place.
             let _ = self.reacquire();
         }
         for (_, reply) in writes {
-            let _ = reply.send(result.clone());
+            reply.send(result.clone());
         }
         result
     }
 
-    /// A batch with the outstanding retirements, and how many there are. Those of incarnations that
-    /// were lost are left to their new owner.
-    fn retirements(&self, owned: &OwnedRecords) -> (Batch, usize) {
-        let mut batch = Batch::default();
-        for &serial in &owned.retired {
-            if self.lease.owns(serial.incarnation) {
-                batch.retire(serial);
+    /// Leaves in `writes` those that share the result.
+    fn send(&mut self, writes: &mut Vec<Write>) -> Result<(), WriteError> {
+        self.send_excess_retirements().map_err(WriteError::NotWritten)?;
+        let mut owned = self.shared.owned();
+        let retired = owned.retired.len();
+        let mut batch = self.retirements(&owned.retired);
+        let mut growth = Growth::default();
+        writes.retain(|(change, reply)| {
+            if !reply.start() {
+                return false;
             }
+            let allowed = self.lease.check_write(change);
+            let allowed = allowed.and_then(|()| owned.check_write(change, &mut growth));
+            match &allowed {
+                Ok(()) => batch.add(change),
+                Err(error) => reply.send(Err(WriteError::NotWritten(error.clone()))),
+            }
+            allowed.is_ok()
+        });
+        // They count as owned from now, since a caller that stops waiting may retire one.
+        let sizes = writes.iter().flat_map(|(change, _)| change.sizes());
+        let earlier: Vec<_> =
+            sizes.map(|(serial, size)| (serial, owned.insert(serial, size))).collect();
+        drop(owned);
+
+        let result = self.lease.write(&batch);
+        let mut owned = self.shared.owned();
+        match result {
+            Ok(()) => drop(owned.retired.drain(..retired)),
+            Err(WriteError::NotWritten(_)) => {
+                earlier.into_iter().rev().for_each(|(serial, size)| owned.restore(serial, size));
+            }
+            Err(WriteError::Unknown(_)) => {}
         }
-        (batch, owned.retired.len())
+        result
+    }
+
+    /// Sends retirements by themselves until the rest fit one statement.
+    fn send_excess_retirements(&mut self) -> Result<(), LogError> {
+        while self.shared.owned().retired.len() > MAX_RETIREMENTS {
+            let batch = self.retirements(&self.shared.owned().retired[..MAX_RETIREMENTS]);
+            self.lease.write(&batch).map_err(|error| error.error().clone())?;
+            self.shared.owned().retired.drain(..MAX_RETIREMENTS);
+        }
+        Ok(())
+    }
+
+    /// A batch of these retirements. Those of incarnations that were lost are left to their new
+    /// owner.
+    fn retirements(&self, retired: &[Serial]) -> Batch {
+        let mut batch = Batch::default();
+        let owned = retired.iter().filter(|serial| self.lease.owns(serial.incarnation));
+        owned.for_each(|&serial| batch.retire(serial));
+        batch
     }
 
     fn claim(&mut self) -> Result<Contents, LogError> {
@@ -180,12 +206,12 @@ impl Worker {
             return Ok(());
         }
         self.lease.reacquire()?;
-        let (batch, _) = self.retirements(&self.shared.owned());
-        match self.lease.release(&batch) {
-            // After a takeover there is nothing left to give up.
-            Err(error) if !self.lease.is_fenced() => Err(error.error().clone()),
-            _ => Ok(()),
-        }
+        let released = self.send_excess_retirements().and_then(|()| {
+            let batch = self.retirements(&self.shared.owned().retired);
+            self.lease.release(&batch).map_err(|error| error.error().clone())
+        });
+        // After a takeover there is nothing left to release.
+        if self.lease.is_fenced() { Ok(()) } else { released }
     }
 
     fn report(&mut self, error: Option<&LogError>) {

@@ -1,13 +1,18 @@
 //! The tests of every log.
 
 mod contract;
+mod crash_loop;
 mod damage;
+mod failover;
 mod files;
+mod forks;
 mod limits;
 mod parsers;
 mod postgres;
 mod power;
 mod schedules;
+mod settings;
+mod silence;
 mod stored;
 mod takeover;
 
