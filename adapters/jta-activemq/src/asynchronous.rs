@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use jta_xa::{AsyncXaConnection, AsyncXaDataSource, AsyncXaResource, BoxFuture};
+use jta_xa::{AsyncXaConnection, AsyncXaDataSource, AsyncXaResource, BoxError, BoxFuture};
 use jta_xa::{Flags, Gate, ResourceInfo, Vote, XaResult, Xid};
 
 use crate::queue::Queues;
@@ -24,6 +24,21 @@ impl AsyncActiveMqSource {
     pub fn new(url: impl AsRef<str>) -> Result<Self, Error> {
         ActiveMqSource::new(url).map(|source| Self(source.0))
     }
+
+    /// See [`ActiveMqSource::password_provider`]. The provider may block here too.
+    #[must_use]
+    pub fn password_provider(
+        self,
+        provider: impl Fn() -> Result<String, BoxError> + Send + Sync + 'static,
+    ) -> Self {
+        Self(ActiveMqSource(self.0).password_provider(provider).0)
+    }
+
+    /// See [`ActiveMqSource::for_inspection`].
+    #[must_use]
+    pub fn for_inspection(self) -> Self {
+        Self(ActiveMqSource(self.0).for_inspection().0)
+    }
 }
 
 impl AsyncXaDataSource for AsyncActiveMqSource {
@@ -31,6 +46,10 @@ impl AsyncXaDataSource for AsyncActiveMqSource {
 
     fn connect(&self) -> BoxFuture<'_, XaResult<AsyncActiveMqConnection>> {
         Box::pin(async { Handle::connect(&self.0).await.map(AsyncActiveMqConnection) })
+    }
+
+    fn check(&self) -> BoxFuture<'_, XaResult<()>> {
+        Box::pin(async { Handle::connect(&self.0).await?.session.check().await })
     }
 }
 
@@ -92,6 +111,10 @@ impl AsyncXaConnection for AsyncActiveMqConnection {
 
     fn ping(&self) -> BoxFuture<'_, XaResult<()>> {
         Box::pin(self.0.session.ping())
+    }
+
+    fn reset(&self) -> BoxFuture<'_, XaResult<bool>> {
+        Box::pin(async { self.0.session.ping().await.map(|()| true) })
     }
 }
 

@@ -1,18 +1,22 @@
 //! The blocking API: each call parks its thread until the session's future is done.
 
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use jta_xa::{BoxError, XaResult, Xid};
 use jta_xa::{Flags, Gate, ResourceInfo, Vote, XaConnection, XaDataSource, XaResource};
-use jta_xa::{XaResult, Xid};
 
+use crate::channel::lock;
+use crate::password::PasswordProvider;
 use crate::queue::Queues;
 use crate::session::Handle;
 use crate::settings::Settings;
 use crate::{Error, Message};
+
+const TOO_LATE: &str = "the broker did not answer before the caller's deadline";
 
 /// Opens connections to one broker. Give it to a pool.
 #[derive(Debug, Clone)]
@@ -29,13 +33,60 @@ impl ActiveMqSource {
     pub fn new(url: impl AsRef<str>) -> Result<Self, Error> {
         Settings::parse(url.as_ref()).map(|settings| Self(Arc::new(settings))).map_err(Error::Url)
     }
+
+    /// Asks `provider` for the password of each new connection, in place of the one in the URL.
+    /// Use it for a password or a token that changes while the program runs.
+    ///
+    /// The provider runs on a thread of its own, so it may block. If it fails, panics or takes
+    /// longer than `timeout_ms`, that connection fails with `XAER_RMFAIL`. The error shows the
+    /// provider's own, which must therefore hold no secret. At most 32 calls run at once.
+    ///
+    /// ```
+    /// use jta_activemq::ActiveMqSource;
+    ///
+    /// let source = ActiveMqSource::new("activemq://orders@broker.internal")?
+    ///     .password_provider(|| Ok(std::fs::read_to_string("/run/secrets/broker")?));
+    /// # Ok::<(), jta_activemq::Error>(())
+    /// ```
+    #[must_use]
+    pub fn password_provider(
+        mut self,
+        provider: impl Fn() -> Result<String, BoxError> + Send + Sync + 'static,
+    ) -> Self {
+        let provider = PasswordProvider::new(Box::new(provider));
+        Arc::make_mut(&mut self.0).password_provider = Some(Arc::new(provider));
+        self
+    }
+
+    /// Makes its connections change nothing on the broker, for tools that only look.
+    ///
+    /// They can ping and list prepared branches. They refuse to start or finish a branch and to use
+    /// a queue, with `XAER_PROTO`. They do not create `jta.identity`: a broker without an identity
+    /// is reported as a replica named `activemq:unassigned`. [`check`](XaDataSource::check) also
+    /// fails if the broker is seen to make persistent messages non-persistent.
+    #[must_use]
+    pub fn for_inspection(mut self) -> Self {
+        Arc::make_mut(&mut self.0).inspecting = true;
+        self
+    }
 }
 
 impl XaDataSource for ActiveMqSource {
     type Connection = ActiveMqConnection;
 
     fn connect(&self) -> XaResult<ActiveMqConnection> {
-        block_on(Handle::connect(&self.0)).map(ActiveMqConnection)
+        block_on(Handle::connect(&self.0)).map(ActiveMqConnection::new)
+    }
+
+    fn connect_before(&self, deadline: Instant) -> XaResult<ActiveMqConnection> {
+        let connected = block_before(Some(deadline), Handle::connect(&self.0));
+        connected
+            .unwrap_or_else(|| Err(self.0.lost(TOO_LATE).into_xa()))
+            .map(ActiveMqConnection::new)
+    }
+
+    fn check(&self) -> XaResult<()> {
+        block_on(self.connect()?.handle.session.check())
     }
 }
 
@@ -46,43 +97,61 @@ impl XaDataSource for ActiveMqSource {
 /// another connection.
 #[derive(Debug)]
 #[doc(alias = "XASession")]
-pub struct ActiveMqConnection(Handle);
+pub struct ActiveMqConnection {
+    handle: Handle,
+    deadline: Mutex<Option<Instant>>,
+}
+
+impl ActiveMqConnection {
+    fn new(handle: Handle) -> Self {
+        Self { handle, deadline: Mutex::new(None) }
+    }
+
+    /// Runs a call that a pool's deadline applies to. Missing it closes the connection.
+    fn before_deadline(&self, call: impl Future<Output = XaResult<()>>) -> XaResult<()> {
+        let (channel, deadline) = (&self.handle.session.channel, *lock(&self.deadline));
+        block_before(deadline, call).unwrap_or_else(|| {
+            channel.fail(TOO_LATE);
+            Err(channel.settings.lost(TOO_LATE).into_xa())
+        })
+    }
+}
 
 impl XaResource for ActiveMqConnection {
     fn info(&self) -> &ResourceInfo {
-        &self.0.session.info
+        &self.handle.session.info
     }
 
     fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
-        block_on(self.0.session.start(xid, flags))
+        self.before_deadline(self.handle.session.start(xid, flags))
     }
 
     fn end(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
-        block_on(self.0.session.end(xid, flags))
+        block_on(self.handle.session.end(xid, flags))
     }
 
     fn prepare(&self, xid: &Xid) -> XaResult<Vote> {
-        block_on(self.0.session.prepare(xid))
+        block_on(self.handle.session.prepare(xid))
     }
 
     fn commit(&self, xid: &Xid, one_phase: bool) -> XaResult<()> {
-        block_on(self.0.session.commit(xid, one_phase))
+        block_on(self.handle.session.commit(xid, one_phase))
     }
 
     fn rollback(&self, xid: &Xid) -> XaResult<()> {
-        block_on(self.0.session.rollback(xid))
+        block_on(self.handle.session.rollback(xid))
     }
 
     fn forget(&self, xid: &Xid) -> XaResult<()> {
-        block_on(self.0.session.forget(xid))
+        block_on(self.handle.session.forget(xid))
     }
 
     fn recover(&self, flags: Flags) -> XaResult<Vec<Xid>> {
-        block_on(self.0.session.recover(flags))
+        block_on(self.handle.session.recover(flags))
     }
 
     fn interrupt(&self, xid: &Xid) -> XaResult<()> {
-        self.0.session.interrupt(xid);
+        self.handle.session.interrupt(xid);
         Ok(())
     }
 }
@@ -91,15 +160,24 @@ impl XaConnection for ActiveMqConnection {
     type Client = ActiveMqClient;
 
     fn client(&self, gate: Gate) -> ActiveMqClient {
-        ActiveMqClient(Queues::new(&self.0.session, gate))
+        ActiveMqClient(Queues::new(&self.handle.session, gate))
     }
 
     fn is_reusable(&self) -> bool {
-        self.0.session.is_reusable()
+        self.handle.session.is_reusable()
     }
 
     fn ping(&self) -> XaResult<()> {
-        block_on(self.0.session.ping())
+        self.before_deadline(self.handle.session.ping())
+    }
+
+    /// A client can leave nothing in the session, so this only pings.
+    fn reset(&self) -> XaResult<bool> {
+        self.ping().map(|()| true)
+    }
+
+    fn set_deadline(&self, deadline: Option<Instant>) {
+        *lock(&self.deadline) = deadline;
     }
 }
 
@@ -127,9 +205,13 @@ impl ActiveMqClient {
     /// there now. The wait counts against the transaction's timeout, so keep it well below that.
     ///
     /// In a transaction the message is consumed with the commit, and delivered again after a
-    /// rollback or a crash. A redelivered message is held back for `redelivery_delay_ms`, on top
-    /// of `wait`; past `max_redeliveries` it goes to the dead-letter queue, and the next one is
-    /// taken.
+    /// rollback or a crash. The first redelivered message of a transaction is held back for
+    /// `redelivery_delay_ms`, on top of `wait`. Past `max_redeliveries` a message goes to the
+    /// dead-letter queue, and the next one is taken.
+    ///
+    /// A message gets its last two deliveries in a transaction with no other message of its queue,
+    /// so that it is not dead-lettered for another's fault. To keep it so, this returns `None` at
+    /// once although the queue is not empty. Commit what you have, and receive again.
     ///
     /// Outside a transaction the message is consumed before this returns, so a crash can lose it.
     ///
@@ -155,20 +237,31 @@ impl ActiveMqClient {
 }
 
 fn block_on<T>(future: impl Future<Output = T>) -> T {
-    struct Unpark(Thread);
-
-    impl Wake for Unpark {
-        fn wake(self: Arc<Self>) {
-            self.0.unpark();
-        }
-    }
-
-    let waker = Waker::from(Arc::new(Unpark(thread::current())));
-    let mut future = pin!(future);
+    let (waker, mut future) = (Waker::from(Arc::new(Unpark(thread::current()))), pin!(future));
     loop {
         match future.as_mut().poll(&mut Context::from_waker(&waker)) {
             Poll::Ready(value) => return value,
             Poll::Pending => thread::park(),
         }
+    }
+}
+
+/// Drops the future and returns `None` at the deadline.
+fn block_before<T>(deadline: Option<Instant>, future: impl Future<Output = T>) -> Option<T> {
+    let Some(deadline) = deadline else { return Some(block_on(future)) };
+    let (waker, mut future) = (Waker::from(Arc::new(Unpark(thread::current()))), pin!(future));
+    loop {
+        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(value) => return Some(value),
+            Poll::Pending => thread::park_timeout(deadline.checked_duration_since(Instant::now())?),
+        }
+    }
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
     }
 }

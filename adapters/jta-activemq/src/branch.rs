@@ -10,6 +10,7 @@ use jta_xa::{Flags, XaCode, XaError, XaResult, Xid};
 use crate::Error;
 use crate::channel::{Channel, lock};
 use crate::consumer::Consumer;
+use crate::redelivery::Received;
 use crate::session::Session;
 
 /// A broker's identity, and a branch on it.
@@ -83,6 +84,7 @@ pub(crate) struct Branch {
     pub(crate) rollback_only: Option<XaError>,
     /// The consumers that no `receive` is using now.
     pub(crate) consumers: Vec<Consumer>,
+    pub(crate) received: Received,
     _ownership: Ownership,
 }
 
@@ -154,6 +156,7 @@ impl Branches {
             unconfirmed: 0,
             rollback_only: None,
             consumers: Vec::new(),
+            received: Received::default(),
             _ownership: ownership,
         };
         self.open.insert(xid.clone(), branch);

@@ -40,6 +40,7 @@ pub(crate) struct Channel {
     commands: AtomicI32,
     serials: AtomicI64,
     event_loop: mio::Waker,
+    process: forkguard::Guard,
 }
 
 #[derive(Default)]
@@ -64,6 +65,8 @@ pub(crate) struct Inbox {
     pub(crate) arrived: VecDeque<Option<Delivery>>,
     /// How many more the broker may send. It keeps a broken one from filling the memory.
     pub(crate) credit: usize,
+    /// The last message that counts as delivered if it is not consumed.
+    pub(crate) last_seen: Option<i64>,
 }
 
 /// A command that is encoded and within the limits, and so can only fail with the connection.
@@ -83,6 +86,7 @@ impl Channel {
             commands: AtomicI32::new(1),
             serials: AtomicI64::new(1),
             event_loop: mio::Waker::new(poll.registry(), mio::Token(0))?,
+            process: forkguard::Guard::try_new().map_err(io::Error::other)?,
         });
         let max_silence_millis = settings.timeout.as_millis().try_into().unwrap_or(i64::MAX);
         channel.oneway(Command::WireFormat { max_silence_millis });
@@ -103,6 +107,7 @@ impl Channel {
     }
 
     fn encode(&self, command: Command<'_>, reply: bool) -> Result<Request, Error> {
+        self.check_process()?;
         let number = self.commands.fetch_add(1, Ordering::Relaxed);
         let frame = command.encode(&self.id, number, reply);
         let frame = frame.map_err(|cause| Error::Invalid(cause.0.into()))?;
@@ -161,25 +166,49 @@ impl Channel {
 
     /// Closes the connection for good, and fails every call that waits. The first cause is kept.
     pub(crate) fn fail(&self, cause: impl std::fmt::Display) {
-        self.close(cause);
-        self.wake_waiters();
+        if self.check_process().is_ok() {
+            self.close(cause);
+            self.wake_waiters();
+        }
     }
 
     /// The same for a caller that may hold a lock, under which no waker must run. The event loop
     /// wakes the waiters as it stops.
     pub(crate) fn close(&self, cause: impl std::fmt::Display) {
-        lock(&self.state).failure.get_or_insert_with(|| self.settings.lost(cause));
-        self.wake_event_loop();
+        if self.check_process().is_ok() {
+            lock(&self.state).failure.get_or_insert_with(|| self.settings.lost(cause));
+            self.wake_event_loop();
+        }
+    }
+
+    /// A forked child has no event loop, so a call there would wait for ever. This comes before
+    /// any use of the state, whose lock the parent's event loop may have held at the fork.
+    fn check_process(&self) -> Result<(), Error> {
+        if self.process.clone().detected_fork() {
+            return Err(self.settings.lost("the connection was opened before this process forked"));
+        }
+        Ok(())
+    }
+
+    /// The frames that close every consumer and say which of its messages the application has seen.
+    /// Without them, the broker counts a failure for all that it has sent to a lost connection.
+    pub(crate) fn closing_frames(&self) -> Vec<u8> {
+        let state = lock(&self.state);
+        let frames = state.inboxes.iter().filter_map(|(&consumer, inbox)| {
+            let close = Command::CloseConsumer { consumer, last_seen: inbox.last_seen };
+            close.encode(&self.id, self.commands.fetch_add(1, Ordering::Relaxed), false).ok()
+        });
+        frames.flatten().collect()
     }
 
     pub(crate) fn alive(&self) -> Result<(), Error> {
+        self.check_process()?;
         lock(&self.state).failure.clone().map_or(Ok(()), Err)
     }
 
     /// Whether the connection works and owes no reply.
     pub(crate) fn is_quiet(&self) -> bool {
-        let state = lock(&self.state);
-        state.failure.is_none() && state.unanswered.is_empty()
+        self.alive().is_ok() && lock(&self.state).unanswered.is_empty()
     }
 
     /// Waits until `ready` has a value, or gives `None` at the deadline. `ready` runs with no lock

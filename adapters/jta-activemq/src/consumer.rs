@@ -16,8 +16,6 @@ pub(crate) struct Consumer {
     channel: Arc<Channel>,
     id: i64,
     pub(crate) queue: String,
-    /// The last message that counts as delivered if it is not consumed.
-    last_seen: Option<i64>,
     open: bool,
 }
 
@@ -32,13 +30,8 @@ impl Consumer {
         let credit = window.map_or(0, |window| window.unsigned_abs() as usize);
         let request = channel.request(Command::OpenConsumer { consumer: id, queue, window })?;
         lock(&channel.state).inboxes.insert(id, Inbox { credit, ..Inbox::default() });
-        let mut consumer = Self {
-            channel: Arc::clone(channel),
-            id,
-            queue: queue.into(),
-            last_seen: None,
-            open: true,
-        };
+        let mut consumer =
+            Self { channel: Arc::clone(channel), id, queue: queue.into(), open: true };
         let opened = channel.submit(request)?.reply().await;
         consumer.open = opened.is_ok();
         opened.map(|_| consumer)
@@ -70,8 +63,10 @@ impl Consumer {
     }
 
     /// Has the broker count the message as delivered, should it not be consumed.
-    pub(crate) fn count(&mut self, id: &MessageId) {
-        self.last_seen = Some(id.broker_sequence);
+    pub(crate) fn count(&self, id: &MessageId) {
+        if let Some(inbox) = lock(&self.channel.state).inboxes.get_mut(&self.id) {
+            inbox.last_seen = Some(id.broker_sequence);
+        }
     }
 
     pub(crate) fn acknowledgement(
@@ -97,15 +92,20 @@ impl Consumer {
     }
 
     fn closing(&self) -> Command<'static> {
-        Command::CloseConsumer { consumer: self.id, last_seen: self.last_seen }
+        let state = lock(&self.channel.state);
+        let last_seen = state.inboxes.get(&self.id).and_then(|inbox| inbox.last_seen);
+        Command::CloseConsumer { consumer: self.id, last_seen }
     }
 }
 
 impl Drop for Consumer {
     fn drop(&mut self) {
-        lock(&self.channel.state).inboxes.remove(&self.id);
         if self.open {
             self.channel.oneway(self.closing());
+        }
+        // The event loop of a connection that is ending closes the consumers that are still listed.
+        if self.channel.alive().is_ok() {
+            lock(&self.channel.state).inboxes.remove(&self.id);
         }
     }
 }
@@ -124,7 +124,7 @@ pub(crate) async fn browse(
     queue: &str,
     limit: usize,
     allowed: impl Fn() -> Result<(), Error>,
-) -> Result<Vec<Message>, Error> {
+) -> Result<Vec<Delivery>, Error> {
     let window = i32::try_from(limit).unwrap_or(i32::MAX).max(1);
     let browser = Consumer::open(channel, queue, Some(window)).await?;
     let mut messages = Vec::new();
@@ -132,7 +132,7 @@ pub(crate) async fn browse(
         let timeout = channel.settings.timeout;
         let next = || allowed().map(|()| browser.arrived());
         match channel.wait(Instant::now().checked_add(timeout), next).await? {
-            Some(Some(delivery)) => messages.push(unpack(channel, delivery)?),
+            Some(Some(delivery)) => messages.push(delivery),
             Some(None) => break,
             None => channel.fail(format_args!("the broker left a browse hanging for {timeout:?}")),
         }

@@ -59,7 +59,16 @@ impl EventLoop<'_> {
                 progress(poll.poll(&mut events, Some(timeout)))?;
             }
         }
+        self.close_consumers();
         Ok(())
+    }
+
+    /// Makes one attempt, without waiting. If it fails, a message costs one delivery more.
+    fn close_consumers(&mut self) {
+        if self.negotiated && self.sending.fill_buf().is_ok_and(<[u8]>::is_empty) {
+            let frames = self.channel.closing_frames();
+            let _ = self.transport.write_all(&frames).and_then(|()| self.transport.flush());
+        }
     }
 
     fn read(&mut self, chunk: &mut [u8]) -> io::Result<()> {

@@ -32,8 +32,10 @@
 //!
 //! The queue commits after the databases, so whoever gets a message finds the rows that were
 //! written with it. A message whose transaction rolls back, or whose consumer dies, is delivered
-//! again; after seven failed deliveries it goes to the broker's dead-letter queue. Nothing is
-//! prefetched, so an idle connection keeps no message from other consumers.
+//! again; after seven failed deliveries it goes to the broker's dead-letter queue. A
+//! transaction may take many messages. A message gets its last two deliveries alone, so that one
+//! which always fails does not take the rest of its batch along. Nothing is prefetched, so an idle
+//! connection keeps no message from other consumers.
 //!
 //! # The URL
 //!
@@ -48,7 +50,7 @@
 //! | `timeout_ms` | 30000 | how long connecting, a reply or silence may take before the connection is closed |
 //! | `max_frame_size` | 104857600 | the most bytes in a frame from the broker, from 64 KiB to 1 GiB; a frame that is sent has 8 KiB less |
 //! | `max_redeliveries` | 6 | how often a message is delivered again before it goes to the dead-letter queue, or `unlimited` |
-//! | `redelivery_delay_ms` | 1000 | how long `receive` holds back a message that was delivered before |
+//! | `redelivery_delay_ms` | 1000 | how long `receive` holds back a message that was delivered before; a transaction waits once |
 //! | `identity` | see below | a name for the broker's store, of your own choosing |
 //!
 //! # The queue `jta.identity`
@@ -88,6 +90,9 @@
 //! `db.data`, `db.redo` and `db.free` from the store's folder once. It then builds its index anew
 //! from the journal, and delivers what it held back.
 //!
+//! The broker must also keep its defaults `persistent="true"` and
+//! `journalDiskSyncStrategy="always"`. It does not tell its clients about either.
+//!
 //! Tested with ActiveMQ 5.17.2 on KahaDB, and not with Artemis or a JDBC store.
 //!
 //! # Features
@@ -98,6 +103,7 @@
 //! | `tls` | TLS through rustls |
 //!
 //! Each connection, blocking or async, has one thread of its own for its socket and keep-alives.
+//! A forked child has no such thread, so there every call on an inherited connection fails.
 
 #[cfg(feature = "async")]
 mod asynchronous;
@@ -108,7 +114,9 @@ mod consumer;
 mod error;
 mod event_loop;
 mod identity;
+mod password;
 mod queue;
+mod redelivery;
 mod resource;
 mod session;
 mod settings;

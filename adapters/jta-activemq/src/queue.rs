@@ -9,9 +9,10 @@ use crate::branch::Scope;
 use crate::channel::{Channel, Request, lock};
 use crate::consumer::{self, Consumer};
 use crate::error::printable;
+use crate::redelivery::Received;
 use crate::resource::branch_id;
 use crate::session::Session;
-use crate::wire::{BranchId, Command, TransactionOp};
+use crate::wire::{BranchId, Command, MessageId, TransactionOp};
 use crate::{Error, Message};
 
 const MAX_NAME_SIZE: usize = 255;
@@ -32,17 +33,19 @@ impl Queues {
     }
 
     pub(crate) async fn send(&self, queue: &str, message: &Message) -> Result<(), Error> {
-        check_name(queue)?;
+        self.check_queue(queue)?;
         let branch = self.branch_id();
         self.change(send_request(&self.session.channel, queue, message, branch.as_ref())?, None)
             .await
     }
 
     pub(crate) async fn browse(&self, queue: &str, limit: usize) -> Result<Vec<Message>, Error> {
-        check_name(queue)?;
+        self.check_queue(queue)?;
         self.gate.check().map_err(Error::Transaction)?;
         self.allowed()?;
-        consumer::browse(&self.session.channel, queue, limit, || self.allowed()).await
+        let channel = &self.session.channel;
+        let deliveries = consumer::browse(channel, queue, limit, || self.allowed()).await?;
+        deliveries.into_iter().map(|delivery| consumer::unpack(channel, delivery)).collect()
     }
 
     pub(crate) async fn receive(
@@ -50,36 +53,72 @@ impl Queues {
         queue: &str,
         wait: Duration,
     ) -> Result<Option<Message>, Error> {
-        check_name(queue)?;
+        self.check_queue(queue)?;
         let deadline = Instant::now().checked_add(wait);
-        let (channel, settings) = (&self.session.channel, &self.session.channel.settings);
-        let mut consumer = self.consumer(queue).await?;
+        let channel = &self.session.channel;
+        let policy = &channel.settings.redelivery;
+        self.gate.check().map_err(Error::Transaction)?;
+        if self.received(|received| received.is_full(queue))? {
+            return Ok(None);
+        }
+        let consumer = self.consumer(queue).await?;
         while let Some(delivery) = consumer.pull(deadline, || self.allowed()).await? {
             let (id, failures) = (delivery.id.clone(), delivery.redeliveries);
-            let exhausted = settings.max_redeliveries.is_some_and(|most| failures > most);
             // The broker discards a rejected message that has been to the dead-letter queue.
-            if exhausted && queue != DEFAULT_DEAD_LETTER_QUEUE && !delivery.is_dead_letter() {
+            let can_reject = || queue != DEFAULT_DEAD_LETTER_QUEUE && !delivery.is_dead_letter();
+            if policy.is_exhausted(failures) && can_reject() {
                 consumer.reject(&id, &format!("delivered {failures} times, in vain")).await?;
                 continue;
             }
-            if failures > 0 {
-                let until = Instant::now().checked_add(settings.redelivery_delay);
-                channel.wait(until, || self.allowed().map(|()| None::<()>)).await?;
+            let isolated = policy.isolates(failures) && can_reject();
+            if isolated && self.received(|received| received.has_taken_from(queue))? {
+                // Closing the consumer gives the message back, and does not count it as delivered.
+                break;
             }
+            self.delay(&id, failures).await?;
             consumer.count(&id);
             let message = consumer::unpack(channel, delivery)?;
             let acknowledgement = consumer.acknowledgement(&id, self.branch_id().as_ref())?;
+            self.received(|received| received.take_from(queue, isolated))?;
             self.change(acknowledgement, Some(consumer)).await?;
             return Ok(Some(message));
         }
-        // Its pull is still open, and would catch a message that nobody waits for.
+        // Its pull may still be open, and would catch a message that nobody waits for.
         let closed = consumer.close(channel)?.reply().await;
         closed.map(|_| None).inspect_err(|error| self.set_rollback_only(error))
     }
 
+    /// Holds back a message that has failed before, unless this branch has waited already.
+    async fn delay(&self, id: &MessageId, failures: u32) -> Result<(), Error> {
+        let channel = &self.session.channel;
+        let policy = &channel.settings.redelivery;
+        if self.received(|received| received.arrive(id, failures))? {
+            let end = policy.start_delay(id);
+            channel.wait(Some(end), || self.allowed().map(|()| None::<()>)).await?;
+            self.received(Received::end_delay)?;
+        }
+        if failures > 0 {
+            policy.forget_delay(id);
+        }
+        Ok(())
+    }
+
+    /// Looks at what the branch has received. Outside a transaction each call stands alone.
+    fn received<T>(&self, visit: impl FnOnce(&mut Received) -> T) -> Result<T, Error> {
+        Ok(match lock(&self.session.branches).check_client(&self.scope)? {
+            Some(branch) => visit(&mut branch.received),
+            None => visit(&mut Received::default()),
+        })
+    }
+
+    /// Any use of a queue creates it, so a connection for inspection may use none.
+    fn check_queue(&self, queue: &str) -> Result<(), Error> {
+        self.session.channel.settings.check_writable().map_err(Error::Transaction)?;
+        check_name(queue)
+    }
+
     /// The branch's consumer for that queue, or a new one.
     async fn consumer(&self, queue: &str) -> Result<Consumer, Error> {
-        self.gate.check().map_err(Error::Transaction)?;
         let kept = lock(&self.session.branches).check_client(&self.scope)?.and_then(|branch| {
             let index = branch.consumers.iter().position(|consumer| consumer.queue == queue)?;
             Some(branch.consumers.swap_remove(index))

@@ -25,6 +25,7 @@ pub(crate) fn branch_id(xid: &Xid) -> BranchId {
 impl Session {
     pub(crate) async fn start(self: &Arc<Self>, xid: &Xid, flags: Flags) -> XaResult<()> {
         check_arguments(xid, flags, &[Flags::NONE, Flags::JOIN, Flags::RESUME])?;
+        self.channel.settings.check_writable()?;
         self.channel.alive().map_err(Error::into_xa)?;
         if flags != Flags::NONE {
             if lock(&self.branches).join_or_resume(xid, flags)?.is_some() {
@@ -162,6 +163,7 @@ impl Session {
         let preparing = branches.completing.get(xid) == Some(&Completion::Preparing);
         let open = branches.open.get_mut(xid).map(|branch| {
             branch.rollback_only.get_or_insert_with(|| XaError::new(XaCode::RB_TIMEOUT, CAUSE));
+            self.channel.settings.redelivery.timed_out(&branch.received);
         });
         // Hanging up stops any call and frees every message, but must hit no other branch's work.
         let disconnect = match branches.scope() {
@@ -269,6 +271,7 @@ impl Session {
 
     /// Commits or rolls back whatever the broker has under that XID.
     async fn finish(&self, operation: TransactionOp, xid: &Xid) -> XaResult<()> {
+        self.channel.settings.check_writable()?;
         let call = self.transaction_command(operation, xid).map_err(unknown)?;
         self.outcome(call, xid, &[XaCode::NOTA, XaCode::PROTO, XaCode::RETRY]).await
     }

@@ -4,20 +4,23 @@
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
-use jta_xa::{CommitOrder, ResourceInfo, XaResult};
+use jta_xa::{CommitOrder, Flags, ResourceInfo, XaCode, XaError, XaResult};
 
+use crate::Error;
 use crate::branch::Branches;
 use crate::channel::{Channel, lock};
+use crate::identity::{NOT_PERSISTENT, Store};
 use crate::settings::Settings;
 use crate::wire::Command;
-use crate::{Error, identity};
 
 const CLOSED: &str = "the connection was closed";
 
 pub(crate) struct Session {
     pub(crate) channel: Arc<Channel>,
     pub(crate) info: ResourceInfo,
+    persistent: bool,
     /// Taken before the channel's lock, never after it, and never held across a wait.
     pub(crate) branches: Mutex<Branches>,
     pub(crate) scanning: AtomicBool,
@@ -43,18 +46,24 @@ impl Handle {
     }
 
     async fn log_in(settings: &Arc<Settings>) -> Result<Self, Error> {
+        let deadline = Instant::now() + settings.timeout;
         let socket = Socket(Channel::open(settings).map_err(|error| settings.lost(error))?);
         let channel = &socket.0;
         // The password goes only to something that has greeted like a broker.
         channel.wait_for(|state| state.wire_format).await?;
-        let (user, password) = (settings.user.as_deref(), settings.password.as_deref());
+        let password = match &settings.password_provider {
+            Some(provider) => Some(provider.get(channel, deadline).await?),
+            None => settings.password.clone(),
+        };
+        let (user, password) = (settings.user.as_deref(), password.as_deref());
         channel.call(Command::Login { user, password })?.reply().await?;
         channel.oneway(Command::OpenSession);
         channel.call(Command::OpenProducer)?.reply().await?;
-        let info = ResourceInfo::new(identity::of_store(channel).await?);
+        let store = Store::identify(channel).await?;
         let session = Session {
             channel: Arc::clone(channel),
-            info: info.with_commit_order(CommitOrder::LATE),
+            info: store.info().with_commit_order(CommitOrder::LATE),
+            persistent: store.persistent,
             branches: Mutex::default(),
             scanning: AtomicBool::new(false),
         };
@@ -82,6 +91,15 @@ impl Session {
         // The broker answers, and does nothing, when asked for a session that it has.
         let call = self.channel.call(Command::OpenSession).map_err(Error::into_xa)?;
         call.reply().await.map(drop).map_err(Error::into_xa)
+    }
+
+    /// Scans, as recovery would. An inspection also fails on a broker that is known to store
+    /// nothing; any other connection has warned of that.
+    pub(crate) async fn check(&self) -> XaResult<()> {
+        if self.channel.settings.inspecting && !self.persistent {
+            return Err(XaError::new(XaCode::RM_ERR, NOT_PERSISTENT));
+        }
+        self.recover(Flags::FULL_SCAN).await.map(drop)
     }
 
     /// Opens or closes a recovery scan, and says whether one was open.

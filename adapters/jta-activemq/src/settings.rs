@@ -1,13 +1,18 @@
-//! Where the broker is and how to treat it, all of which comes from one URL.
+//! Where the broker is and how to treat it, most of which comes from one URL.
 
 use std::fmt;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
+use jta_xa::{XaCode, XaError, XaResult};
 use percent_encoding::percent_decode_str;
 use url::{Host, Url};
 
 use crate::Error;
+use crate::identity::LastStore;
+use crate::password::PasswordProvider;
+use crate::redelivery::RedeliveryPolicy;
 use crate::transport::Tls;
 
 const DEFAULT_PORT: u16 = 61616;
@@ -24,9 +29,12 @@ pub(crate) struct Settings {
     pub(crate) tls: Option<Tls>,
     pub(crate) timeout: Duration,
     pub(crate) max_frame_size: usize,
-    pub(crate) max_redeliveries: Option<u32>,
-    pub(crate) redelivery_delay: Duration,
+    pub(crate) redelivery: RedeliveryPolicy,
     pub(crate) identity: Option<String>,
+    pub(crate) last_store: LastStore,
+    pub(crate) password_provider: Option<Arc<PasswordProvider>>,
+    /// Whether its connections only read.
+    pub(crate) inspecting: bool,
 }
 
 impl Settings {
@@ -53,9 +61,11 @@ impl Settings {
             tls: None,
             timeout: Duration::from_secs(30),
             max_frame_size: 100 << 20,
-            max_redeliveries: Some(6),
-            redelivery_delay: Duration::from_secs(1),
+            redelivery: RedeliveryPolicy::default(),
             identity: None,
+            last_store: LastStore::default(),
+            password_provider: None,
+            inspecting: false,
         };
         settings.apply(url.query().unwrap_or_default())?;
         Ok(settings)
@@ -82,10 +92,14 @@ impl Settings {
                 "sslrootcert" => roots = Some(value),
                 "timeout_ms" => self.timeout = Duration::from_millis(number(100..=DAY_MILLIS)?),
                 "max_frame_size" => self.max_frame_size = number(64 << 10..=1 << 30)? as usize,
-                "max_redeliveries" if value == "unlimited" => self.max_redeliveries = None,
-                "max_redeliveries" => self.max_redeliveries = Some(number(0..=1_000_000)? as u32),
+                "max_redeliveries" if value == "unlimited" => {
+                    self.redelivery.max_redeliveries = None
+                }
+                "max_redeliveries" => {
+                    self.redelivery.max_redeliveries = Some(number(0..=1_000_000)? as u32)
+                }
                 "redelivery_delay_ms" => {
-                    self.redelivery_delay = Duration::from_millis(number(0..=DAY_MILLIS)?);
+                    self.redelivery.delay = Duration::from_millis(number(0..=DAY_MILLIS)?);
                 }
                 "identity" if is_identity(&value) => self.identity = Some(value),
                 "identity" => return Err("identity takes 1 to 128 letters, digits or -_.".into()),
@@ -102,6 +116,14 @@ impl Settings {
             (Some(false), Some(_)) => return Err("sslrootcert contradicts sslmode=disable".into()),
             (Some(false) | None, None) => {}
             _ => self.tls = Some(Tls::new(&self.host, roots.as_deref())?),
+        }
+        Ok(())
+    }
+
+    /// Refuses anything that would change the broker, on a connection that is for inspection.
+    pub(crate) fn check_writable(&self) -> XaResult<()> {
+        if self.inspecting {
+            return Err(XaError::new(XaCode::PROTO, "this connection is only for inspection"));
         }
         Ok(())
     }

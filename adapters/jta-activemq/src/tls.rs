@@ -3,12 +3,11 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::sync::Arc;
 
-use mio::net::TcpStream;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
-use crate::transport::Transport;
+use crate::transport::{Socket, Transport};
 
 #[derive(Clone)]
 pub(crate) struct Tls {
@@ -42,7 +41,7 @@ impl Tls {
         Ok(Self { config: Arc::new(config), host })
     }
 
-    pub(crate) fn wrap(&self, socket: TcpStream) -> io::Result<Box<dyn Transport>> {
+    pub(crate) fn wrap(&self, socket: Socket) -> io::Result<Box<dyn Transport>> {
         let tls = ClientConnection::new(Arc::clone(&self.config), self.host.clone());
         Ok(Box::new(Stream { tls: tls.map_err(io::Error::other)?, socket }))
     }
@@ -52,7 +51,7 @@ impl Tls {
 /// up a read.
 struct Stream {
     tls: ClientConnection,
-    socket: TcpStream,
+    socket: Socket,
 }
 
 impl Read for Stream {

@@ -1,16 +1,47 @@
 //! A socket that never blocks, with or without TLS.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{IpAddr, SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream, ToSocketAddrs};
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
 use mio::{Interest, Registry, Token};
+use socket2::{SockRef, TcpKeepalive};
 
 use crate::settings::Settings;
 #[cfg(feature = "tls")]
 pub(crate) use crate::tls::Tls;
+
+/// How long a connection is idle before TCP probes it. OpenWire's own keep-alives come sooner,
+/// unless both the URL and the broker allow a long silence.
+const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
+
+/// A socket that hangs up when it is dropped. Closing it would not, while a forked child has a
+/// copy, and the broker would go on holding this connection's messages.
+pub(crate) struct Socket(mio::net::TcpStream);
+
+impl Read for Socket {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer)
+    }
+}
+
+impl Write for Socket {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let _ = self.0.shutdown(Shutdown::Both);
+    }
+}
 
 pub(crate) trait Transport: Read + Write {}
 
@@ -27,7 +58,7 @@ impl Tls {
         Err("it asks for TLS, which needs the `tls` feature of jta-activemq".into())
     }
 
-    fn wrap(&self, _socket: mio::net::TcpStream) -> io::Result<Box<dyn Transport>> {
+    fn wrap(&self, _socket: Socket) -> io::Result<Box<dyn Transport>> {
         match *self {}
     }
 }
@@ -46,12 +77,13 @@ pub(crate) fn open(settings: &Settings, registry: &Registry) -> io::Result<Box<d
     }
     let socket = socket?;
     socket.set_nodelay(true)?;
+    SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_IDLE))?;
     socket.set_nonblocking(true)?;
     let mut socket = mio::net::TcpStream::from_std(socket);
     registry.register(&mut socket, Token(1), Interest::READABLE | Interest::WRITABLE)?;
     match &settings.tls {
-        Some(tls) => tls.wrap(socket),
-        None => Ok(Box::new(socket)),
+        Some(tls) => tls.wrap(Socket(socket)),
+        None => Ok(Box::new(Socket(socket))),
     }
 }
 

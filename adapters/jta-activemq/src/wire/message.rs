@@ -220,6 +220,7 @@ impl fmt::Display for MessageId {
 pub(crate) struct Delivery {
     pub(crate) id: MessageId,
     pub(crate) redeliveries: u32,
+    pub(crate) persistent: bool,
     tag: u8,
     correlation_id: Option<String>,
     content: Option<Vec<u8>>,
@@ -242,7 +243,8 @@ impl Delivery {
         reader.string()?; // Group.
         reader.int()?; // Place in the group.
         let correlation_id = reader.string()?;
-        reader.take(10)?; // Persistent, expiry, priority.
+        let persistent = reader.flag()?;
+        reader.take(9)?; // Expiry, priority.
         reader.skip_ids(1)?; // Reply-to.
         reader.long()?; // Timestamp.
         reader.string()?; // Type.
@@ -264,7 +266,16 @@ impl Delivery {
             reader.string()?; // Media type.
             reader.flag()?; // Deleted by the broker.
         }
-        Ok(Self { id, redeliveries, tag, correlation_id, content, properties, compressed })
+        Ok(Self {
+            id,
+            redeliveries,
+            persistent,
+            tag,
+            correlation_id,
+            content,
+            properties,
+            compressed,
+        })
     }
 
     /// Whether the broker has moved the message to a dead-letter queue before. It goes by the raw

@@ -3,13 +3,14 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
-use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use jta_activemq::{ActiveMqConnection, ActiveMqSource, Error, Message};
+use jta_activemq::{ActiveMqConnection, ActiveMqSource, AsyncActiveMqSource, Error, Message};
 use jta_servers::{ActiveMq, Proxy, wait_until};
-use jta_xa::{Flags, XaCode, XaConnection, XaDataSource, XaResource, XaResult};
+use jta_xa::{AsyncXaDataSource, Flags, XaCode, XaConnection, XaDataSource, XaResource, XaResult};
 
 use crate::broker::*;
 
@@ -180,4 +181,58 @@ fn a_destination_policy_cuts_a_browse_short_without_a_word() {
     let queue = format!("capped.{}", fresh_queue());
     (0..5).for_each(|_| send(&client(&connection), &queue, "m"));
     assert_eq!((texts(&connection, &queue).len(), drain(&connection, &queue).len()), (3, 5));
+}
+
+fn source_with_stale_password(more: &str) -> String {
+    url(BROKER.port, &format!("sslrootcert={FOLDER}/broker.pem&user=admin&password=stale&{more}"))
+}
+
+#[tokio::test]
+async fn each_new_connection_asks_the_provider_for_its_password() {
+    let current = Arc::new(Mutex::new("wrong"));
+    let provider = || {
+        let current = Arc::clone(&current);
+        move || Ok(current.lock().unwrap().to_string())
+    };
+    let url = source_with_stale_password("");
+    let blocking = ActiveMqSource::new(&url).unwrap().password_provider(provider());
+    let asynchronous = AsyncActiveMqSource::new(&url).unwrap().password_provider(provider());
+    assert_eq!(code(blocking.connect()), XaCode::RM_ERR);
+    assert_eq!(code(asynchronous.connect().await), XaCode::RM_ERR);
+    *current.lock().unwrap() = "s3cret/@?#";
+    let connections = (blocking.connect().unwrap(), asynchronous.connect().await.unwrap());
+    assert!(!format!("{blocking:?} {connections:?}").contains("s3cret"));
+}
+
+#[test]
+fn a_provider_that_fails_or_panics_fails_that_connection_and_shows_no_secret() {
+    let source = ActiveMqSource::new(source_with_stale_password("")).unwrap();
+    let failing = source.clone().password_provider(|| Err("the vault is sealed".into()));
+    let panicking = source.password_provider(|| panic!("s3cret"));
+    for (source, cause) in [(failing, "the vault is sealed"), (panicking, "provider panicked")] {
+        let error = source.connect().unwrap_err();
+        assert_eq!(error.code(), XaCode::RM_FAIL);
+        assert!(error.to_string().contains(cause), "{error}");
+        assert!(!format!("{error:?}").contains("s3cret"));
+    }
+}
+
+#[test]
+fn a_provider_that_hangs_runs_into_the_timeout_and_holds_at_most_32_threads() {
+    let (vault, calls) = (Arc::new(Mutex::new(())), Arc::new(AtomicUsize::new(0)));
+    let _locked = vault.lock().unwrap();
+    let source = ActiveMqSource::new(url(ActiveMq::shared().port(), "timeout_ms=500")).unwrap();
+    let (waited_for, counted) = (Arc::clone(&vault), Arc::clone(&calls));
+    let source = source.password_provider(move || {
+        counted.fetch_add(1, SeqCst);
+        drop(waited_for.lock());
+        Ok(String::new())
+    });
+    let fail = || source.connect().unwrap_err().to_string();
+    wait_until("it times out", || fail().contains("provider did not answer within 500ms"));
+    wait_until("it is no longer called", || {
+        thread::scope(|threads| (0..16).for_each(|_| _ = threads.spawn(fail)));
+        fail().contains("32 earlier calls")
+    });
+    wait_until("each call has begun", || calls.load(SeqCst) == 32);
 }
