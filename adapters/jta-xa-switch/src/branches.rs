@@ -37,6 +37,8 @@ pub(crate) struct ThreadState {
     pub(crate) broken: Option<XaError>,
     /// How many of the application's closures are running or waiting to.
     pub(crate) closures: usize,
+    /// Whether a closure has run outside a branch, and may have left a local transaction open.
+    pub(crate) local_work: bool,
     /// Stops the closure that is running.
     pub(crate) cancel: Option<Box<dyn FnOnce() + Send>>,
 }

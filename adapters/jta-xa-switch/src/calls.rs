@@ -1,5 +1,6 @@
 //! The XA calls with their bookkeeping. Each runs on a thread of control, the current thread.
 
+use std::hash::{BuildHasher, RandomState};
 use std::thread;
 
 use jta_xa::{Flags, XaCode, XaError, XaResult, Xid};
@@ -7,6 +8,9 @@ use jta_xa::{Flags, XaCode, XaError, XaResult, Xid};
 use crate::SwitchSource;
 use crate::branches::{BranchState, protocol};
 use crate::switch::Call;
+
+/// The format id of a trial branch: `JTA?` in ASCII.
+const TRIAL_FORMAT: i32 = 0x4A54_413F;
 
 impl SwitchSource {
     pub(crate) fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
@@ -36,7 +40,11 @@ impl SwitchSource {
         let resume = suspended && branches.active_on(thread).is_none();
         drop(branches);
         let resumed = if resume { self.call(Call::Start, xid, Flags::RESUME) } else { Ok(()) };
-        let answer = resumed.and_then(|()| self.call(Call::End, xid, flags));
+        let answer = match resumed.and_then(|()| self.call(Call::End, xid, flags)) {
+            // It is suspended, and must be resumed on this thread, as it always is.
+            Err(answer) if answer.code() == XaCode::NO_MIGRATE && flags == Flags::SUSPEND => Ok(()),
+            answer => answer,
+        };
         let mut branches = self.branches();
         match &answer {
             Err(error) if error.code().is_rollback() => {
@@ -105,6 +113,24 @@ impl SwitchSource {
             }
             _ => answer,
         }
+    }
+
+    /// Finds out whether local work has left a transaction open. X/Open has one way to ask:
+    /// `xa_start` then answers `XAER_OUTSIDE`. So this starts an empty branch and rolls it back.
+    pub(crate) fn check_local_work(&self) -> XaResult<()> {
+        let thread = thread::current().id();
+        if self.branches().has_association(thread) {
+            return Ok(());
+        }
+        // The standard library keys each `RandomState` apart, from the system's randomness.
+        let random = [(); 2].map(|()| RandomState::new().hash_one(()).to_be_bytes());
+        let xid = Xid::new(TRIAL_FORMAT, random.as_flattened(), &[1])?;
+        self.start(&xid, Flags::NONE)?;
+        // If either fails, the thread is broken or still owns the branch, and so is not reused.
+        let _ = self.end(&xid, Flags::SUCCESS);
+        let _ = self.complete(Call::Rollback, &xid, Flags::NONE);
+        self.branches().threads.entry(thread).and_modify(|own| own.local_work = false);
+        Ok(())
     }
 
     /// Frees the locks of an interrupted branch. The manager follows with `end` and `rollback`,

@@ -15,6 +15,10 @@ type Cancel = Box<dyn FnOnce() + Send>;
 ///
 /// Calls to the product from any other thread are no part of that transaction. A handle that the
 /// product wants once for each thread belongs in a `thread_local!`.
+///
+/// Dropping a client that has worked outside a transaction starts an empty branch and rolls it
+/// back. If the product answers that a local transaction is open, a pool closes the connection
+/// instead of lending it again.
 pub struct SwitchClient {
     source: SwitchSource,
     thread: ControlThread,
@@ -87,6 +91,7 @@ impl SwitchClient {
             let mut branches = source.branches();
             check(&branches, own, branch)?;
             swap_cancel(&mut branches, own, &mut cancel);
+            branches.threads.entry(own).and_modify(|own| own.local_work |= branch.is_none());
             drop(branches);
 
             let result = catch_unwind(AssertUnwindSafe(work));
@@ -104,6 +109,22 @@ impl SwitchClient {
         });
         count(|thread_state| thread_state.closures -= 1);
         Ok(answer?.unwrap_or_else(|panic| resume_unwind(panic)))
+    }
+}
+
+impl Drop for SwitchClient {
+    fn drop(&mut self) {
+        if self.branch.is_some() || self.thread.is_inherited() {
+            return;
+        }
+        let (branches, own) = (self.source.branches(), self.thread.id);
+        let due = branches.threads.get(&own).is_some_and(|own| own.local_work);
+        if due && branches.is_free(own) {
+            drop(branches);
+            // Unless this succeeds, the connection stays unfit for another borrower.
+            let source = self.source.clone();
+            let _ = self.thread.run(move || source.check_local_work());
+        }
     }
 }
 

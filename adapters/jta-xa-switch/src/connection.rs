@@ -2,6 +2,7 @@ use std::fmt;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 use jta_xa::{
     Flags, Gate, ResourceInfo, Vote, XaCode, XaConnection, XaError, XaResource, XaResult, Xid,
@@ -10,7 +11,7 @@ use jta_xa::{
 use crate::branches::{BranchState, ThreadState};
 use crate::source::lock;
 use crate::switch::Call;
-use crate::thread::ControlThread;
+use crate::thread::{ControlThread, too_late};
 use crate::{SwitchClient, SwitchSource};
 
 /// A thread on which the resource manager is open. Any thread may use the connection.
@@ -19,7 +20,8 @@ use crate::{SwitchClient, SwitchSource};
 /// other connections, and has no timeout of its own. The switch's answers keep their codes.
 ///
 /// Dropping it rolls back its unprepared branches and calls `xa_close`. That is waited for, unless
-/// a closure is still running.
+/// a closure or a call that missed its deadline is still running. In a forked child every call
+/// fails with `XAER_RMFAIL`, and dropping it calls nothing.
 pub struct SwitchConnection {
     source: SwitchSource,
     thread: ControlThread,
@@ -27,48 +29,65 @@ pub struct SwitchConnection {
     /// For completion and recovery while the connection's own thread is not free.
     completion_thread: Mutex<Option<(ControlThread, JoinHandle<()>)>>,
     scanning: AtomicBool,
+    /// A pool's deadline for `start` and `ping`.
+    deadline: Mutex<Option<Instant>>,
+    /// Whether a call has missed it, and may still hold a thread.
+    stuck: AtomicBool,
 }
 
 impl SwitchConnection {
-    pub(crate) fn open(source: &SwitchSource) -> XaResult<Self> {
-        let (thread, handle) = ControlThread::open(source)?;
+    pub(crate) fn open(source: &SwitchSource, deadline: Option<Instant>) -> XaResult<Self> {
+        let (thread, handle) = ControlThread::open(source, deadline)?;
         source.branches().threads.insert(thread.id, ThreadState::default());
-        let (completion_thread, scanning) = Default::default();
+        let (completion_thread, scanning, deadline, stuck) = Default::default();
         Ok(Self {
             source: source.clone(),
             thread,
             handle: Some(handle),
             completion_thread,
             scanning,
+            deadline,
+            stuck,
         })
     }
 
     fn on<T: Send + 'static>(
         &self,
         thread: &ControlThread,
+        deadline: Option<Instant>,
         job: impl FnOnce(&SwitchSource) -> XaResult<T> + Send + 'static,
     ) -> XaResult<T> {
         let (source, own) = (self.source.clone(), self.thread.id);
-        thread.run(move || {
+        let answer = thread.run_before(deadline, move || {
             job(&source).inspect_err(|error| {
                 // After these the resource manager is, or may be, no longer open on the thread.
                 if error.code() == XaCode::RM_FAIL || error.code().name().is_none() {
                     source.branches().set_broken(own, error);
                 }
             })
+        });
+        answer.unwrap_or_else(|| {
+            self.stuck.store(true, Ordering::SeqCst);
+            self.source.branches().set_broken(own, &too_late());
+            Err(too_late())
         })
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        *lock(&self.deadline)
     }
 
     /// Runs a job that must not disturb an association or wait for a closure.
     fn on_free_thread<T: Send + 'static>(
         &self,
+        deadline: Option<Instant>,
         job: impl Fn(&SwitchSource) -> XaResult<T> + Clone + Send + 'static,
     ) -> XaResult<T> {
         let own = self.thread.id;
-        if self.source.branches().is_free(own) {
+        if self.thread.is_inherited() || self.source.branches().is_free(own) {
             let job = job.clone();
             // A start may get there first.
-            let answer = self.on(&self.thread, move |source| {
+            let answer = self.on(&self.thread, deadline, move |source| {
                 let still_free = source.branches().is_free(own);
                 still_free.then(|| job(source)).transpose()
             })?;
@@ -76,7 +95,7 @@ impl SwitchConnection {
                 return Ok(answer);
             }
         }
-        self.on(&self.completion_thread()?, job)
+        self.on(&self.completion_thread()?, deadline, job)
     }
 
     fn completion_thread(&self) -> XaResult<ControlThread> {
@@ -85,14 +104,14 @@ impl SwitchConnection {
             return Ok(thread.clone());
         }
         // Its `XAER_RMERR` would be taken for the answer to the call that was never made.
-        let opened = ControlThread::open(&self.source);
+        let opened = ControlThread::open(&self.source, None);
         let opened = opened.map_err(|error| XaError::new(XaCode::RM_FAIL, error))?;
         Ok(completion_thread.insert(opened).0.clone())
     }
 
     fn complete(&self, call: Call, xid: &Xid, flags: Flags) -> XaResult<()> {
         let xid = named(xid)?;
-        self.on_free_thread(move |source| source.complete(call, &xid, flags))
+        self.on_free_thread(None, move |source| source.complete(call, &xid, flags))
     }
 }
 
@@ -114,7 +133,7 @@ impl XaResource for SwitchConnection {
             return Err(invalid("start takes no flag, or JOIN, or RESUME"));
         }
         let xid = named(xid)?;
-        self.on(&self.thread, move |source| source.start(&xid, flags))
+        self.on(&self.thread, self.deadline(), move |source| source.start(&xid, flags))
     }
 
     fn end(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
@@ -122,7 +141,7 @@ impl XaResource for SwitchConnection {
             return Err(invalid("end takes one of SUCCESS, FAIL and SUSPEND"));
         }
         let xid = named(xid)?;
-        self.on(&self.thread, move |source| source.end(&xid, flags))
+        self.on(&self.thread, None, move |source| source.end(&xid, flags))
     }
 
     fn prepare(&self, xid: &Xid) -> XaResult<Vote> {
@@ -148,7 +167,7 @@ impl XaResource for SwitchConnection {
     /// malformed, it fails with `XAER_RMERR` and shows that one's bytes.
     fn recover(&self, flags: Flags) -> XaResult<Vec<Xid>> {
         let listed = match flags.difference(Flags::END_SCAN) {
-            Flags::START_SCAN => self.on_free_thread(SwitchSource::scan)?,
+            Flags::START_SCAN => self.on_free_thread(None, SwitchSource::scan)?,
             Flags::NONE if self.scanning.load(Ordering::SeqCst) => Vec::new(),
             _ => return Err(invalid("recover takes only scan flags, and START_SCAN first")),
         };
@@ -191,13 +210,22 @@ impl XaConnection for SwitchConnection {
     }
 
     fn is_reusable(&self) -> bool {
+        if self.thread.is_inherited() {
+            return false;
+        }
         let (branches, own) = (self.source.branches(), self.thread.id);
-        branches.check_usable(own).is_ok() && branches.owned_by(own).next().is_none()
+        branches.check_usable(own).is_ok()
+            && branches.owned_by(own).next().is_none()
+            && branches.threads.get(&own).is_some_and(|own| !own.local_work)
+    }
+
+    fn set_deadline(&self, deadline: Option<Instant>) {
+        *lock(&self.deadline) = deadline;
     }
 
     fn ping(&self) -> XaResult<()> {
         self.source.branches().check_usable(self.thread.id)?;
-        match self.on_free_thread(SwitchSource::probe) {
+        match self.on_free_thread(self.deadline(), SwitchSource::probe) {
             Err(error) if error.code() != XaCode::RM_FAIL => {
                 Err(XaError::new(XaCode::RM_FAIL, error))
             }
@@ -208,14 +236,23 @@ impl XaConnection for SwitchConnection {
 
 impl Drop for SwitchConnection {
     fn drop(&mut self) {
+        if self.thread.is_inherited() {
+            // The threads, and the resource manager that is open on them, are the parent's.
+            std::mem::forget((self.handle.take(), std::mem::take(&mut self.completion_thread)));
+            return;
+        }
+        let stuck = self.stuck.load(Ordering::SeqCst);
         if let Some((completion_thread, handle)) = lock(&self.completion_thread).take() {
             completion_thread.close();
-            let _ = handle.join();
+            if !stuck {
+                let _ = handle.join();
+            }
         }
         let mut branches = self.source.branches();
         // No closure may slip in between the rollbacks and the close.
         branches.set_broken(self.thread.id, &"it is closed");
-        let idle = branches.threads.get(&self.thread.id).is_some_and(|own| own.closures == 0);
+        let idle =
+            !stuck && branches.threads.get(&self.thread.id).is_some_and(|own| own.closures == 0);
         drop(branches);
         let source = self.source.clone();
         self.thread.post(move || source.roll_back_owned());

@@ -3,6 +3,7 @@ use std::ffi::c_int;
 use std::fmt;
 use std::sync::atomic::{AtomicI32, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use jta_xa::{CommitOrder, Flags, ResourceInfo, XaCode, XaDataSource, XaError, XaResult, Xid};
 
@@ -169,7 +170,12 @@ impl XaDataSource for SwitchSource {
 
     /// Starts a thread, and calls `xa_open` on it. It waits as long as that call does.
     fn connect(&self) -> XaResult<SwitchConnection> {
-        SwitchConnection::open(self)
+        SwitchConnection::open(self, None)
+    }
+
+    /// Stops waiting at `deadline`. An `xa_open` that succeeds later is followed by `xa_close`.
+    fn connect_before(&self, deadline: Instant) -> XaResult<SwitchConnection> {
+        SwitchConnection::open(self, Some(deadline))
     }
 }
 

@@ -135,7 +135,7 @@ extern "C" fn close(_: *const c_char, rmid: c_int, _: c_long) -> c_int {
     answer
 }
 
-extern "C" fn start(xid: &CXid, rmid: c_int, bits: c_long) -> c_int {
+pub(crate) extern "C" fn start(xid: &CXid, rmid: c_int, bits: c_long) -> c_int {
     serve("start", rmid, |opening| {
         opening.connection.start(&xid.xid(), flags(bits))?;
         opening.active = Some(xid.xid());
@@ -144,7 +144,7 @@ extern "C" fn start(xid: &CXid, rmid: c_int, bits: c_long) -> c_int {
     })
 }
 
-extern "C" fn end(xid: &CXid, rmid: c_int, bits: c_long) -> c_int {
+pub(crate) extern "C" fn end(xid: &CXid, rmid: c_int, bits: c_long) -> c_int {
     serve("end", rmid, |opening| {
         let answer = opening.connection.end(&xid.xid(), flags(bits));
         opening.active.take_if(|active| *active == xid.xid());

@@ -4,6 +4,7 @@ mod abi;
 mod conformance;
 mod ledger;
 mod recovery;
+mod reuse;
 mod scan;
 mod table;
 mod threads;
