@@ -2,7 +2,7 @@
 //!
 //! | The session is held by | Another statement | A vote or commit |
 //! |---|---|---|
-//! | a call that is running | waits | waits |
+//! | a call that is running | waits, unless its own task has stopped polling that call | the same |
 //! | a [stream](crate::ResultStream) | buffers its rows | the same |
 //! | a `COPY FROM STDIN`, or a result of the `mysql` driver | fails in the thread or task that has it open, and waits in any other | fails |
 
@@ -12,10 +12,10 @@ use std::sync::{Mutex, MutexGuard, PoisonError, Weak};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
-use async_lock::MutexGuardArc;
 use event_listener::Event;
 use futures_util::future::{Either, select};
 
+use crate::lock::Locked;
 use crate::session::{Session, SessionState};
 use crate::stream::{Buffer, Buffered, MAX_BUFFERED};
 use crate::{Failure, Wire};
@@ -133,14 +133,14 @@ impl<W: Wire> Session<W> {
     pub(crate) async fn acquire(
         &self,
         purpose: Purpose,
-    ) -> Result<MutexGuardArc<SessionState<W>>, Failure> {
+    ) -> Result<Locked<SessionState<W>>, Failure> {
         if let Err(failure) = self.process.check() {
             self.stop.raise(&failure.to_string());
             return Err(failure);
         }
         let mut waiting_since = None;
         loop {
-            let mut state = match self.state.try_lock_arc() {
+            let mut state = match self.state.try_lock_in_turn() {
                 Some(state) => state,
                 // Boxed, to keep the future of every statement small.
                 None => Box::pin(self.wait(purpose)).await?,
@@ -163,16 +163,16 @@ impl<W: Wire> Session<W> {
     }
 
     /// Takes the session if nothing holds it.
-    pub(crate) fn try_acquire(&self) -> Option<MutexGuardArc<SessionState<W>>> {
+    pub(crate) fn try_acquire(&self) -> Option<Locked<SessionState<W>>> {
         self.process.check().ok()?;
-        let mut state = self.state.try_lock_arc()?;
+        let mut state = self.state.try_lock()?;
         state.wire.as_mut().and_then(W::open_result).is_none().then_some(state)
     }
 
-    async fn wait(&self, purpose: Purpose) -> Result<MutexGuardArc<SessionState<W>>, Failure> {
+    async fn wait(&self, purpose: Purpose) -> Result<Locked<SessionState<W>>, Failure> {
         let hasten = pin!(self.holder.hasten::<W>(purpose, self.limit));
-        match self.stop.or(select(pin!(self.state.lock_arc()), hasten)).await? {
-            Either::Left((state, _)) => Ok(state),
+        match select(pin!(self.state.lock::<W>(&self.stop)), hasten).await {
+            Either::Left((locked, _)) => locked,
             Either::Right((failure, _)) => Err(failure),
         }
     }

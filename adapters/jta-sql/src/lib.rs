@@ -38,6 +38,7 @@ mod fork;
 mod hosts;
 mod lexer;
 mod local;
+mod lock;
 mod markers;
 mod password;
 mod peer;

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use async_lock::{Mutex, MutexGuardArc, OnceCell};
+use async_lock::OnceCell;
 use futures_util::future::{Either, select};
 use jta_xa::XaResult;
 
 use crate::contention::{Holder, HolderCell, Purpose};
 use crate::dialect::{Answer, Facts, Safeguard, Sql};
 use crate::fork::WireSlot;
+use crate::lock::{Lock, Locked, RunningCall};
 use crate::peer::Peer;
 use crate::{Breaker, Failure, Process, Rows, Wire};
 
@@ -21,14 +22,23 @@ pub struct Stop(Arc<Signal>);
 struct Signal {
     reason: OnceCell<Failure>,
     breaker: Option<Breaker>,
+    call: RunningCall,
 }
 
 impl Stop {
-    /// Runs `future` unless the session ends first.
+    /// Runs `future`, a call of the session's holder, unless the session ends first.
     ///
     /// # Errors
     /// Why it ended.
     pub async fn or<F: Future>(&self, future: F) -> Result<F::Output, Failure> {
+        self.0.call.track(self.unless_raised(future)).await
+    }
+
+    pub(crate) fn running_call(&self) -> &RunningCall {
+        &self.0.call
+    }
+
+    pub(crate) async fn unless_raised<F: Future>(&self, future: F) -> Result<F::Output, Failure> {
         match select(pin!(future), pin!(self.0.reason.wait())).await {
             Either::Left((output, _)) => Ok(output),
             Either::Right((reason, _)) => Err(reason.clone()),
@@ -57,7 +67,7 @@ impl fmt::Debug for Stop {
 
 /// One session on the server. It holds one transaction at a time, and callers take turns.
 pub(crate) struct Session<W> {
-    pub(crate) state: Arc<Mutex<SessionState<W>>>,
+    pub(crate) state: Lock<SessionState<W>>,
     pub(crate) limit: Duration,
     pub(crate) holder: HolderCell,
     pub(crate) peer: Peer,
@@ -79,12 +89,16 @@ impl<W: Wire> Session<W> {
     pub(crate) fn new(wire: W, facts: Facts, peer: Peer, limit: Duration) -> Arc<Self> {
         let (holder, process) = (HolderCell::default(), Process::current());
         let breaker = wire.breaker().map(|breaker| process.clone().confine(breaker));
-        let stop = Stop(Arc::new(Signal { reason: OnceCell::new(), breaker }));
-        let state = Arc::new(Mutex::new(SessionState {
+        let stop = Stop(Arc::new(Signal {
+            reason: OnceCell::new(),
+            breaker,
+            call: RunningCall::default(),
+        }));
+        let state = Lock::new(SessionState {
             wire: WireSlot::new(wire),
             safeguard: Safeguard::default(),
             unread: false,
-        }));
+        });
         Arc::new(Self {
             state,
             limit,
@@ -112,10 +126,7 @@ impl<W: Wire> Session<W> {
         self.enter(self.try_acquire()?).ok()
     }
 
-    fn enter(
-        self: &Arc<Self>,
-        state: MutexGuardArc<SessionState<W>>,
-    ) -> Result<SessionGuard<W>, Failure> {
+    fn enter(self: &Arc<Self>, state: Locked<SessionState<W>>) -> Result<SessionGuard<W>, Failure> {
         let (session, limit) = (Arc::clone(self), self.limit);
         let mut guard = SessionGuard { session, state, limit, in_flight: false, held: false };
         if let Some(fault) = guard.state.wire.as_mut().and_then(|wire| wire.fault()) {
@@ -149,7 +160,7 @@ impl<W: Wire> Session<W> {
 /// The sole use of a session. Dropping it in the middle of a call ends the session.
 pub(crate) struct SessionGuard<W> {
     pub(crate) session: Arc<Session<W>>,
-    pub(crate) state: MutexGuardArc<SessionState<W>>,
+    pub(crate) state: Locked<SessionState<W>>,
     pub(crate) limit: Duration,
     in_flight: bool,
     /// A stream or a copy holds it, and the session says so.

@@ -1,10 +1,15 @@
 //! Other calls while a stream of rows is open, and streams that are dropped or fail.
 
+use std::pin::pin;
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
+use futures_util::{FutureExt, StreamExt, stream};
+use jta_pool::Pool;
 use jta_servers::wait_until;
+use jta_tm::{Attribute, BoxError, Manager, MemoryLog, Status, UserTransaction};
 use jta_xa::{Flags, Gate, XaCode, XaConnection, XaResource, XaResult, Xid};
 
 use crate::driver::{Connection, Driver, Setup, wait};
@@ -127,6 +132,70 @@ fn futures_of_one_task_that_fetch_side_by_side_take_turns() {
     });
 }
 
+/// Runs `work` on a client inside a branch.
+fn with_tokio_postgres(work: impl AsyncFnOnce(&jta_postgres::AsyncPgClient)) {
+    use jta_xa::{AsyncXaConnection, AsyncXaDataSource, AsyncXaResource};
+
+    let source = jta_postgres::AsyncPgSource::new(Rig::new(Driver::TokioPostgres).database.url());
+    wait(async {
+        let connection = source.unwrap().connect().await.unwrap();
+        connection.start(&xid(), Flags::NONE).await.unwrap();
+        work(&connection.client(Gate::open())).await;
+    });
+}
+
+#[test]
+fn a_statement_inside_a_loop_over_buffered_statements_works_or_says_why_not() {
+    with_tokio_postgres(async |client| {
+        let queries = stream::iter(0..50).map(|_| client.batch_execute("SELECT pg_sleep(0.01)"));
+        let mut queries = queries.buffered(4);
+        while let Some(result) = queries.next().await {
+            result.unwrap();
+            if let Err(error) = client.batch_execute("SELECT 1").await {
+                return fails(Err::<(), _>(error), "does not poll it");
+            }
+        }
+    });
+}
+
+#[test]
+fn a_statement_fails_behind_one_that_its_task_does_not_poll_and_waits_for_one_that_it_does() {
+    with_tokio_postgres(async |client| {
+        let mut slow = pin!(client.batch_execute("SELECT pg_sleep(1.5)"));
+        assert!(slow.as_mut().now_or_never().is_none());
+        fails(client.batch_execute("SELECT 1").await, "does not poll it");
+        slow.await.unwrap();
+        let slow = client.batch_execute("SELECT pg_sleep(1.5)");
+        tokio::try_join!(slow, client.batch_execute("SELECT 1")).unwrap();
+        try_join_all((0..300).map(|_| client.batch_execute("SELECT 1"))).await.unwrap();
+    });
+}
+
+fn the_error_of_a_stream_that_times_out_says_each_thing_once(driver: Driver) {
+    let rig = Rig::new(driver);
+    let tm = Manager::builder().automatic_recovery(false).with_log(MemoryLog::new()).unwrap();
+    let pool = Pool::new(&tm, "p", rig.source.clone()).unwrap();
+    let mut errors = Vec::new();
+    let scope = tm.scope(Attribute::Required).timeout(Duration::from_secs(3));
+    let result = scope.run(|| -> Result<(), BoxError> {
+        let (mut reader, mut writer) = (pool.get()?, pool.get()?);
+        let mut rows = reader.rows(&numbers(driver, 100_000, 1000))?;
+        rows.next().transpose()?;
+        wait_until("the timeout has struck", || tm.status() != Status::Active);
+        errors.extend(writer.run("SELECT 1").err());
+        errors.extend(rows.find_map(Result::err));
+        Ok(())
+    });
+    errors.push(result.unwrap_err());
+    assert_eq!(errors.len(), 3);
+    for error in errors {
+        let text = error.to_string();
+        // The rows of the mysql driver tell only that the socket was closed.
+        let times = text.matches("timed out").count();
+        assert!(times == 1 || times == 0 && driver == Driver::MySql, "{text}");
+    }
+}
+
 fn a_dropped_stream_leaves_its_transaction_whole(driver: Driver) {
     let (rig, keys) = (Rig::new(driver), [fresh(), fresh()]);
     let connection = rig.connect();
@@ -201,6 +270,7 @@ on!([Postgres, TokioPostgres, SqlxPostgres, SqlxMySql]:
     a_statement_fails_if_more_than_64_mib_of_a_stream_are_unread,
 );
 on!(every_driver:
+    the_error_of_a_stream_that_times_out_says_each_thing_once,
     threads_that_share_a_transaction_take_turns,
     a_dropped_stream_leaves_its_transaction_whole,
     a_timeout_ends_a_stream_and_frees_its_locks,
