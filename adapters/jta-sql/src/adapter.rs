@@ -29,6 +29,16 @@ macro_rules! source {
                 self
             }
 
+            /// Makes a source that only looks at the database, as `jta list` and `jta check` do.
+            /// Its connections create no table and store no identity. They list prepared branches,
+            /// and refuse with `XAER_PROTO` to start or finish one. Its `check` also fails on the
+            /// settings and tables that another source only warns of.
+            #[must_use]
+            pub fn for_inspection(mut self) -> Self {
+                self.0.options.inspection = true;
+                self
+            }
+
             /// Sets the isolation level of all transactions, in place of the server's default.
             #[must_use]
             pub fn isolation_level(mut self, level: $crate::IsolationLevel) -> Self {

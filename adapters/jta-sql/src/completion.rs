@@ -41,7 +41,11 @@ impl<W: Wire> Connection<W> {
         };
         match written {
             Ok(true) => {
-                let message = self.dialect().prepare(xid, ended.guard.state.safeguard);
+                let message = self.dialect().prepare(
+                    &ended.guard.session.facts,
+                    xid,
+                    ended.guard.state.safeguard,
+                );
                 self.send(ended, &message, true).await?;
             }
             // Committing, not rolling back, delivers a notification that a function has sent.
@@ -73,7 +77,12 @@ impl<W: Wire> Connection<W> {
     }
 
     async fn commit_ended(&self, ended: EndedBranch<'_, W>, last: &str) -> XaResult<()> {
-        let mut message = self.dialect().commit(ended.xid, ended.guard.state.safeguard, last);
+        let mut message = self.dialect().commit(
+            &ended.guard.session.facts,
+            ended.xid,
+            ended.guard.state.safeguard,
+            last,
+        );
         if ended.work == Work::NotBegun {
             if last.is_empty() {
                 self.release(ended.xid, ended.serial);
@@ -144,7 +153,9 @@ impl<W: Wire> Connection<W> {
             return Err(self.abort(xid, serial).await.err().unwrap_or(rollback_only));
         }
         self.source().claims().send(xid);
-        if let Err(failure) = ended.guard.run(message).await {
+        let answer = ended.guard.run(message).await;
+        let answer = answer.and_then(|rows| self.dialect().check_vote(&rows));
+        if let Err(failure) = answer {
             return Err(self.refused(ended, failure).await);
         }
         let mut table = self.table();

@@ -94,6 +94,7 @@ impl<W: Wire> Connection<W> {
         }
         self.source().prefer_primary();
         let prepared = self.prepared().await?;
+        Box::pin(self.warn_once()).await;
         let mut table = self.table();
         table.scanning = stays_open;
         table.prepared_at =
@@ -125,6 +126,7 @@ impl<W: Wire> Connection<W> {
     }
 
     pub(crate) fn check_xid(&self, xid: &Xid) -> XaResult<()> {
+        self.check_not_inspection()?;
         if xid.is_null() {
             Err(XaError::new(XaCode::INVAL, "the null XID names no branch"))
         } else if !self.dialect().accepts(xid) {

@@ -28,6 +28,17 @@ pub(crate) struct Facts {
     pub(crate) markers: String,
     /// A statement that flushes the server's log, if the rollback of a prepared branch does not.
     pub(crate) flush: Option<String>,
+    pub(crate) binary_log: BinaryLog,
+    /// The binary log takes statements, and never rows.
+    pub(crate) logs_statements: bool,
+}
+
+/// Whose binary log a session writes to. It decides which statements are durable.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum BinaryLog {
+    Off,
+    MariaDb,
+    MySql,
 }
 
 /// A session's guard against writes that would commit outside its branch, should the branch end
@@ -73,6 +84,17 @@ pub(crate) trait Dialect: Sync {
     /// Lists the settings that make the server unfit, each with its remedy.
     fn faults<'a>(&self, sql: &'a mut dyn Sql, options: &'a Options) -> Answer<'a, Vec<String>>;
 
+    /// Lists the other settings, and the tables, that can lose acknowledged work.
+    fn risks<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, Vec<String>>;
+
+    /// Lists what the account lacks to create and use the adapter's tables. Writes nothing.
+    fn missing_privileges<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        facts: &'a Facts,
+        options: &'a Options,
+    ) -> Answer<'a, Vec<String>>;
+
     /// Ends the session with this handle, if it still exists.
     fn kill<'a>(&self, sql: &'a mut dyn Sql, handle: &'a str) -> Answer<'a, ()>;
 
@@ -108,10 +130,15 @@ pub(crate) trait Dialect: Sync {
     fn may_have_written<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, bool>;
 
     /// Proves that the branch is alive and prepares it, in one message.
-    fn prepare(&self, xid: &Xid, safeguard: Safeguard) -> String;
+    fn prepare(&self, facts: &Facts, xid: &Xid, safeguard: Safeguard) -> String;
+
+    /// Fails if the `answer` to [`prepare`](Self::prepare) says that a crash would lose the vote.
+    fn check_vote(&self, _answer: &Rows) -> Result<(), Failure> {
+        Ok(())
+    }
 
     /// Proves that the branch is alive, runs `last`, and commits durably, in one message.
-    fn commit(&self, xid: &Xid, safeguard: Safeguard, last: &str) -> String;
+    fn commit(&self, facts: &Facts, xid: &Xid, safeguard: Safeguard, last: &str) -> String;
 
     /// Rolls an unprepared branch back, from any state, and leaves the session free.
     fn undo<'a>(&self, sql: &'a mut dyn Sql, xid: &'a Xid, serial: u64) -> Answer<'a, Undone>;
@@ -129,8 +156,8 @@ pub(crate) trait Dialect: Sync {
     /// An expression for a binary column in hexadecimal.
     fn hex(&self, column: &str) -> String;
 
-    /// Runs `statements` in a durable transaction of their own, at READ COMMITTED.
-    fn transaction(&self, statements: &str) -> String;
+    /// Runs `statements` in a durable transaction of their own. Each sees what has committed before it.
+    fn transaction(&self, facts: &Facts, statements: &str) -> String;
 
     fn create_markers(&self, table: &str) -> String;
 

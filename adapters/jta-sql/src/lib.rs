@@ -34,6 +34,7 @@ mod contention;
 mod copy;
 mod dialect;
 mod effect;
+mod fitness;
 mod fork;
 mod hosts;
 mod lexer;

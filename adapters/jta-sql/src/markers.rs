@@ -1,10 +1,13 @@
-//! The table of a last resource. A row with a payload is a marker; one without bars its key.
+//! The table of a last resource. A row with a payload is a marker. A row without one is a
+//! tombstone, which makes a later commit under its key fail.
+
+use std::sync::Arc;
 
 use jta_xa::{Marker, TransactionId, XaCode, XaError, XaResult, Xid};
 
-use crate::dialect::{Cause, Sql, from_hex, malformed};
+use crate::dialect::{BinaryLog, Cause, Sql, from_hex, malformed};
 use crate::session::SessionGuard;
-use crate::{Connection, Failure, Rows, Wire};
+use crate::{Connection, Failure, Rows, Server, Wire};
 
 /// The most keys in one `DELETE`.
 const DELETE_BATCH: usize = 500;
@@ -42,8 +45,8 @@ impl<W: Wire> Connection<W> {
         if marker.payload().is_empty() {
             return Err(XaError::new(XaCode::INVAL, "a marker's payload is never empty"));
         }
-        let table = self.table().find(xid).map(|branch| branch.session.facts.markers.clone());
-        let Some(table) = table else {
+        let session = self.table().find(xid).map(|branch| Arc::clone(&branch.session));
+        let Some(session) = session else {
             self.check_xid(xid)?;
             return Err(self.not_held(xid).await);
         };
@@ -51,7 +54,9 @@ impl<W: Wire> Connection<W> {
             self.rollback(xid).await?;
             return Err(XaError::new(XaCode::RB_OTHER, error));
         }
-        let insert = self.insert(&table, marker.transaction().as_bytes(), marker.payload());
+        let writer = (session.facts.binary_log == BinaryLog::MariaDb).then(|| fingerprint(xid));
+        let (table, key) = (&session.facts.markers, marker.transaction().as_bytes());
+        let insert = self.insert(table, key, marker.payload(), writer);
         // After a heuristic answer a manager would only look for the marker, which is not there.
         // This brings the rollback that can report the damage.
         self.commit_after(xid, &format!("{insert};")).await.map_err(|error| {
@@ -64,13 +69,53 @@ impl<W: Wire> Connection<W> {
     /// # Errors
     /// As there.
     pub async fn settle(&self, transaction: &TransactionId) -> XaResult<Option<Marker>> {
+        self.check_not_inspection()?;
         self.create_markers().await?;
         let mut guard = self.lock_free_session().await?;
         let (table, key) = (guard.session.facts.markers.clone(), transaction.as_bytes());
         let condition = format!("id = {}", self.dialect().bytes(key));
+        if W::SERVER == Server::MySql {
+            let finished = self.commit_prepared_writer(&mut guard, &table, key).await;
+            finished.map_err(|failure| self.marker_error(&failure))?;
+        }
         let statements = format!("{};{}", self.touch(&table, key), self.select(&table, &condition));
         let markers = self.transact(&mut guard, &statements).await.and_then(read_markers);
         Ok(markers.map_err(|failure| self.marker_error(&failure))?.pop())
+    }
+
+    /// Commits the branch that has written the marker, if it is prepared and no session holds it.
+    ///
+    /// MariaDB with a binary log prepares a last resource just before it commits it. A crash between
+    /// the two leaves the marker locked, so that nobody could settle the transaction. Either outcome
+    /// is still lawful then, but the binary log may hold the commit already.
+    async fn commit_prepared_writer(
+        &self,
+        guard: &mut SessionGuard<W>,
+        table: &str,
+        key: &[u8],
+    ) -> Result<(), Failure> {
+        let query = format!(
+            "SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED;START TRANSACTION;\
+             SELECT settled FROM {table} WHERE id = {} AND length(payload) > 0 LIMIT 1;\
+             COMMIT AND NO CHAIN NO RELEASE",
+            self.dialect().bytes(key)
+        );
+        let writer = Self::run_or_roll_back(guard, &query).await?.concat().pop();
+        let Some(writer) = writer.filter(|writer| writer != b"0") else {
+            return Ok(());
+        };
+        for (xid, _) in self.dialect().recover(guard).await? {
+            if xid.global_transaction_id() == key
+                && fingerprint(&xid).to_string().as_bytes() == writer
+            {
+                match guard.run(&self.dialect().finish(&xid, true)).await {
+                    // Its own session, or another that settles, is committing it.
+                    Err(failure) if self.dialect().cause(&failure) == Cause::UnknownXid => {}
+                    answer => drop(answer?),
+                }
+            }
+        }
+        Ok(())
     }
 
     /// See `MarkerStore::markers`.
@@ -85,7 +130,8 @@ impl<W: Wire> Connection<W> {
         let query = self.select(&table, &format!("id BETWEEN {first} AND {last}"));
         let markers = async {
             let markers = read_markers(guard.run(&query).await?)?;
-            if !markers.is_empty() && !self.info().is_replica() {
+            if !markers.is_empty() && !self.info().is_replica() && !self.source().options.inspection
+            {
                 // The empty key is no transaction's.
                 self.transact(&mut guard, &self.touch(&table, &[])).await?;
             }
@@ -99,6 +145,7 @@ impl<W: Wire> Connection<W> {
     /// # Errors
     /// As there.
     pub async fn delete_markers(&self, transactions: &[TransactionId]) -> XaResult<()> {
+        self.check_not_inspection()?;
         for batch in transactions.chunks(DELETE_BATCH) {
             let keys: Vec<_> = batch.iter().map(|id| self.dialect().bytes(id.as_bytes())).collect();
             let mut guard = self.lock_free_session().await?;
@@ -112,20 +159,29 @@ impl<W: Wire> Connection<W> {
         Ok(())
     }
 
-    fn insert(&self, table: &str, key: &[u8], payload: &[u8]) -> String {
+    fn insert(&self, table: &str, key: &[u8], payload: &[u8], settled: Option<u64>) -> String {
         let (key, payload) = (self.dialect().bytes(key), self.dialect().bytes(payload));
-        format!("INSERT INTO {table} (id, payload) VALUES ({key}, {payload})")
+        match settled {
+            None => format!("INSERT INTO {table} (id, payload) VALUES ({key}, {payload})"),
+            Some(settled) => format!(
+                "INSERT INTO {table} (id, payload, settled) VALUES ({key}, {payload}, {settled})"
+            ),
+        }
     }
 
-    /// Waits for whoever is inserting `key`, and bars it if nobody has. It writes in either case:
-    /// InnoDB shows a commit before it has flushed it, and our own flush then covers both.
+    /// Waits for whoever is inserting `key`, and leaves a tombstone if nobody has. It writes in
+    /// either case: InnoDB shows a commit before it has flushed it, and our own flush then covers both.
     fn touch(&self, table: &str, key: &[u8]) -> String {
-        format!("{} {}", self.insert(table, key, &[]), self.dialect().on_duplicate_marker())
+        format!("{} {}", self.insert(table, key, &[], None), self.dialect().on_duplicate_marker())
     }
 
     fn select(&self, table: &str, condition: &str) -> String {
         let (id, payload) = (self.dialect().hex("id"), self.dialect().hex("payload"));
-        format!("SELECT {id}, {payload} FROM {table} WHERE {condition} AND length(payload) > 0")
+        // Without a limit of its own, the query would take that of MySQL's `sql_select_limit`.
+        format!(
+            "SELECT {id}, {payload} FROM {table} WHERE {condition} AND length(payload) > 0 LIMIT {}",
+            i64::MAX
+        )
     }
 
     async fn transact(
@@ -133,8 +189,18 @@ impl<W: Wire> Connection<W> {
         guard: &mut SessionGuard<W>,
         statements: &str,
     ) -> Result<Rows, Failure> {
-        let answer = guard.run(&self.dialect().transaction(statements)).await;
-        if answer.is_err() && guard.run("ROLLBACK").await.is_err() {
+        let message = self.dialect().transaction(&guard.session.facts, statements);
+        Self::run_or_roll_back(guard, &message).await
+    }
+
+    /// Sends a whole transaction, and leaves none open if a statement fails.
+    async fn run_or_roll_back(guard: &mut SessionGuard<W>, message: &str) -> Result<Rows, Failure> {
+        let answer = guard.run(message).await;
+        let rollback = match W::SERVER {
+            Server::Postgres => "ROLLBACK",
+            Server::MySql => "ROLLBACK AND NO CHAIN NO RELEASE",
+        };
+        if answer.is_err() && guard.run(rollback).await.is_err() {
             guard.session.close("the connection was closed because a rollback failed");
         }
         answer
@@ -153,6 +219,14 @@ impl<W: Wire> Connection<W> {
             _ => "cannot use the table jta_markers",
         })
     }
+}
+
+/// Tells the branches of one transaction apart. It is the 64-bit FNV-1a hash of the XID's two parts
+/// without its lowest two bits, so that the column `settled` holds it with room to count.
+fn fingerprint(xid: &Xid) -> u64 {
+    let bytes = xid.global_transaction_id().iter().chain(xid.branch_qualifier());
+    let step = |hash: u64, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x0100_0000_01b3);
+    bytes.fold(0xcbf2_9ce4_8422_2325, step) >> 2
 }
 
 fn read_markers(rows: Rows) -> Result<Vec<Marker>, Failure> {

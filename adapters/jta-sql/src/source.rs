@@ -1,9 +1,9 @@
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use jta_xa::{BoxFuture, Flags, XaCode, XaError, XaResult};
+use jta_xa::{BoxFuture, XaError, XaResult};
 
 use crate::claims::Claims;
 use crate::dialect::{Answer, Facts, Sql};
@@ -44,6 +44,8 @@ impl IsolationLevel {
 pub struct Options {
     /// Branches are never prepared, and commit with a marker.
     pub last_resource: bool,
+    /// Connections change nothing, and `check` fails on risks too.
+    pub inspection: bool,
     /// The level of all transactions, in place of the server's default.
     pub isolation_level: Option<IsolationLevel>,
     /// The longest wait for a new connection.
@@ -70,6 +72,7 @@ struct Origin<W: Wire> {
     url: Url,
     hosts: Hosts<W>,
     claims: Claims,
+    has_warned: AtomicBool,
 }
 
 impl<W: Wire> Source<W> {
@@ -81,12 +84,18 @@ impl<W: Wire> Source<W> {
         let url = Url::parse(W::SERVER, url)?;
         let options = Options {
             last_resource: false,
+            inspection: false,
             isolation_level: None,
             connect_timeout: url.connect_timeout.unwrap_or(Duration::from_secs(10)),
             network_timeout: Duration::from_secs(30),
             password_provider: None,
         };
-        let origin = Origin { hosts: Hosts::new(&url)?, url, claims: Claims::default() };
+        let origin = Origin {
+            hosts: Hosts::new(&url)?,
+            url,
+            claims: Claims::default(),
+            has_warned: AtomicBool::new(false),
+        };
         Ok(Self { origin: Arc::new(origin), options })
     }
 
@@ -107,7 +116,7 @@ impl<W: Wire> Source<W> {
         let session = self.open_session(end).await?;
         let replica = session.facts.replica;
         let connection = Connection::new(self.clone(), session);
-        if self.options.last_resource && !replica {
+        if self.options.last_resource && !replica && !self.options.inspection {
             connection.set_deadline(end);
             connection.create_markers().await?;
             connection.set_deadline(None);
@@ -133,24 +142,12 @@ impl<W: Wire> Source<W> {
         Ok(connected.map_err(|failure| self.unreachable(&failure))?.0)
     }
 
-    /// Checks that the server is fit for two-phase commit and for recovery.
-    ///
-    /// # Errors
-    /// `XAER_RMERR` with every setting to change; `XAER_RMFAIL`.
-    pub async fn check(&self) -> XaResult<()> {
-        self.prefer_primary();
-        let connection = self.connect().await?;
-        let mut guard = connection.lock_free_session().await?;
-        let mut faults = W::SERVER.dialect().faults(&mut guard, &self.options).await?;
-        drop(guard);
-        if connection.info().is_replica() {
-            faults.push("it is a replica or read-only: connect to the primary".to_owned());
-        }
-        if faults.is_empty() {
-            return connection.recover(Flags::FULL_SCAN).await.map(drop);
-        }
-        let text = format!("{} is not fit: {}", self.origin.url, faults.join("; "));
-        Err(XaError::new(XaCode::RM_ERR, text))
+    pub(crate) fn url(&self) -> &Url {
+        &self.origin.url
+    }
+
+    pub(crate) fn has_warned(&self) -> &AtomicBool {
+        &self.origin.has_warned
     }
 
     pub(crate) fn claims(&self) -> &Claims {

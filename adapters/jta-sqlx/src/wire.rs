@@ -139,6 +139,13 @@ fn connect_failure<D: Driver>(error: &Error) -> Failure {
         // rustls reports a refused certificate as invalid data.
         Error::Io(cause) if cause.kind() != io::ErrorKind::InvalidData => Failure::lost(error),
         Error::Database(_) | Error::Protocol(_) => fatal::<D>(error),
+        Error::Configuration(cause) if cause.to_string().contains("mysql-rsa") => Failure::Unfit(
+            "the account logs in with caching_sha2_password or sha256_password, and the server \
+             wants the password itself, as it does after each restart. That takes TLS or RSA: turn \
+             on the feature `tls` of jta-sqlx and let the URL use it, or the feature `mysql-rsa` of \
+             sqlx"
+                .to_owned(),
+        ),
         _ => Failure::Unfit(Failure::describe(error)),
     }
 }

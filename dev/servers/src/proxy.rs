@@ -18,6 +18,9 @@ pub enum Fault {
     HoldRequest,
     /// Lets the server answer, and keeps the answer until the trap is released.
     HoldReply,
+    /// Puts this text, which is as long as the pattern, in the pattern's place, and then does as
+    /// [`HoldReply`](Self::HoldReply). With it a server runs only a part of a request.
+    Overwrite(&'static str),
 }
 
 /// A TCP proxy from a port of 127.0.0.1 to another, which fails on demand.
@@ -224,7 +227,7 @@ impl Shared {
 
     /// Returns whether the bytes may still be passed on.
     fn spring(&self, rule: &Rule, link: &Link) -> bool {
-        let hold = matches!(rule.fault, Fault::HoldRequest | Fault::HoldReply);
+        let hold = !matches!(rule.fault, Fault::DropRequest | Fault::DropReply);
         rule.sprung.store(true, SeqCst);
         if hold {
             self.pause_while(|_| !rule.released.load(SeqCst));
@@ -241,13 +244,18 @@ impl Shared {
             let seen = recent.len();
             recent.extend_from_slice(bytes);
             match self.take_rule(&recent, seen) {
-                Some(rule) if matches!(rule.fault, Fault::DropReply | Fault::HoldReply) => {
+                Some(rule) if !matches!(rule.fault, Fault::DropRequest | Fault::HoldRequest) => {
+                    if let Fault::Overwrite(text) = rule.fault {
+                        let at = recent.windows(text.len()).rposition(|part| part == rule.pattern);
+                        let at = at.expect("the text is as long as the pattern");
+                        recent[at..][..text.len()].copy_from_slice(text.as_bytes());
+                    }
                     *link.on_reply() = Some(rule);
                 }
                 Some(rule) if !self.spring(&rule, link) => return,
                 _ => {}
             }
-            if (&link.server).write_all(bytes).is_err() {
+            if (&link.server).write_all(&recent[seen..]).is_err() {
                 break;
             }
         }

@@ -1,5 +1,6 @@
 //! MariaDB and MySQL.
 
+mod binary_log;
 mod durability;
 mod server;
 mod session;
@@ -10,7 +11,7 @@ use std::time::SystemTime;
 use jta_xa::{BoxFuture, XaResult, Xid};
 
 use super::{Answer, Cause, Dialect, Facts, Safeguard, Sql, Undone, to_hex};
-use crate::{Failure, Options};
+use crate::{Failure, Options, Rows};
 
 pub(super) struct MySql;
 
@@ -27,6 +28,19 @@ impl Dialect for MySql {
 
     fn faults<'a>(&self, sql: &'a mut dyn Sql, _: &'a Options) -> Answer<'a, Vec<String>> {
         Box::pin(durability::faults(sql))
+    }
+
+    fn risks<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, Vec<String>> {
+        Box::pin(durability::risks(sql))
+    }
+
+    fn missing_privileges<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        facts: &'a Facts,
+        options: &'a Options,
+    ) -> Answer<'a, Vec<String>> {
+        Box::pin(durability::missing_privileges(sql, facts, options))
     }
 
     fn kill<'a>(&self, sql: &'a mut dyn Sql, handle: &'a str) -> Answer<'a, ()> {
@@ -74,12 +88,16 @@ impl Dialect for MySql {
         Box::pin(async { Ok(true) })
     }
 
-    fn prepare(&self, xid: &Xid, safeguard: Safeguard) -> String {
-        session::after_branch(xa::prepare(xid), safeguard)
+    fn prepare(&self, facts: &Facts, xid: &Xid, safeguard: Safeguard) -> String {
+        session::after_branch(xa::prepare(facts, xid), safeguard)
     }
 
-    fn commit(&self, xid: &Xid, safeguard: Safeguard, last: &str) -> String {
-        session::after_branch(xa::commit(xid, last), safeguard)
+    fn check_vote(&self, answer: &Rows) -> Result<(), Failure> {
+        binary_log::check_vote(answer)
+    }
+
+    fn commit(&self, facts: &Facts, xid: &Xid, safeguard: Safeguard, last: &str) -> String {
+        session::after_branch(xa::commit(facts, xid, last), safeguard)
     }
 
     fn undo<'a>(&self, sql: &'a mut dyn Sql, xid: &'a Xid, _: u64) -> Answer<'a, Undone> {
@@ -107,9 +125,11 @@ impl Dialect for MySql {
         format!("HEX({column})")
     }
 
-    fn transaction(&self, statements: &str) -> String {
+    fn transaction(&self, facts: &Facts, statements: &str) -> String {
         format!(
-            "SET TRANSACTION ISOLATION LEVEL READ COMMITTED;START TRANSACTION;{statements};COMMIT"
+            "SET TRANSACTION ISOLATION LEVEL {};START TRANSACTION READ WRITE;{statements};\
+             COMMIT AND NO CHAIN NO RELEASE",
+            binary_log::isolation_level(facts)
         )
     }
 

@@ -7,6 +7,8 @@
 //!
 //! The fence is `default_transaction_read_only`, which a branch overrides for itself alone.
 
+mod durability;
+
 use std::time::{Duration, SystemTime};
 
 use base64::Engine;
@@ -14,7 +16,8 @@ use base64::engine::general_purpose::STANDARD;
 use jta_xa::{BoxFuture, XaCode, XaError, XaResult, Xid};
 
 use super::{
-    Answer, Cause, Dialect, Facts, Safeguard, Sql, Undone, last_row, malformed, number, to_hex,
+    Answer, BinaryLog, Cause, Dialect, Facts, Safeguard, Sql, Undone, last_row, malformed, number,
+    to_hex,
 };
 use crate::{Failure, Options};
 
@@ -79,28 +82,27 @@ impl Dialect for Postgres {
                 handle,
                 markers: "public.jta_markers".to_owned(),
                 flush: None,
+                binary_log: BinaryLog::Off,
+                logs_statements: false,
             })
         })
     }
 
     fn faults<'a>(&self, sql: &'a mut dyn Sql, options: &'a Options) -> Answer<'a, Vec<String>> {
-        Box::pin(async move {
-            let query = "SELECT pg_catalog.current_setting('max_prepared_transactions'), \
-                pg_catalog.current_setting('fsync')";
-            let [slots, fsync] = last_row(sql.run(query).await?)?;
-            let mut faults = Vec::new();
-            if slots == "0" && !options.last_resource {
-                faults.push(
-                    "max_prepared_transactions is 0: set it to at least max_connections and \
-                     restart the server, or make this database the last resource"
-                        .to_owned(),
-                );
-            }
-            if fsync != "on" {
-                faults.push("fsync is off, so a power cut loses votes: set fsync = on".to_owned());
-            }
-            Ok(faults)
-        })
+        Box::pin(durability::faults(sql, options))
+    }
+
+    fn risks<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, Vec<String>> {
+        Box::pin(durability::risks(sql))
+    }
+
+    fn missing_privileges<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        _: &'a Facts,
+        options: &'a Options,
+    ) -> Answer<'a, Vec<String>> {
+        Box::pin(durability::missing_privileges(sql, options))
     }
 
     fn kill<'a>(&self, sql: &'a mut dyn Sql, handle: &'a str) -> Answer<'a, ()> {
@@ -186,11 +188,11 @@ impl Dialect for Postgres {
         })
     }
 
-    fn prepare(&self, xid: &Xid, _: Safeguard) -> String {
+    fn prepare(&self, _: &Facts, xid: &Xid, _: Safeguard) -> String {
         format!("{ALIVE};PREPARE TRANSACTION '{}'", encode(xid))
     }
 
-    fn commit(&self, _: &Xid, _: Safeguard, last: &str) -> String {
+    fn commit(&self, _: &Facts, _: &Xid, _: Safeguard, last: &str) -> String {
         format!("{ALIVE},{DURABLE};{last}COMMIT")
     }
 
@@ -234,7 +236,7 @@ impl Dialect for Postgres {
         format!("pg_catalog.encode({column}, 'hex')")
     }
 
-    fn transaction(&self, statements: &str) -> String {
+    fn transaction(&self, _: &Facts, statements: &str) -> String {
         format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;\
              SELECT WHERE {DURABLE} = 'no row';{statements};COMMIT"

@@ -46,7 +46,7 @@ fn a_transfer_with_a_last_resource_is_all_or_nothing(driver: Driver) {
     bank.commit(Some(&kept), |client| drop(client.run(&insert(&kept)).unwrap())).unwrap();
     assert!(rig.has(&kept) && bank.other.has(&kept));
 
-    let _trap = proxy.trap("jta_markers (id, payload) VALUES", Fault::DropRequest);
+    let _trap = proxy.trap("jta_markers (id, payload", Fault::DropRequest);
     let result = bank.commit(Some(&lost), |client| drop(client.run(&insert(&lost)).unwrap()));
     let kind = result.unwrap_err().kind();
     assert!(matches!(kind, ErrorKind::Rollback | ErrorKind::OutcomeUnknown), "{kind:?}");
@@ -69,7 +69,7 @@ fn a_commit_that_arrives_after_settling_fails(driver: Driver) {
     let ((rig, proxy), key) = (Rig::new(driver).proxied(LAST), fresh());
     let connection = rig.connect();
     let xid = connection.ended(&insert(&key));
-    let trap = proxy.trap("jta_markers (id, payload) VALUES", Fault::HoldRequest);
+    let trap = proxy.trap("jta_markers (id, payload", Fault::HoldRequest);
     thread::scope(|scope| {
         let commit = scope.spawn(|| connection.commit_with_marker(&xid, &marker(&xid)));
         trap.wait();

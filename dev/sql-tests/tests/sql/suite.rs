@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use jta_servers::{Database, MariaDb, Postgres};
+use jta_servers::{Database, MariaDb, MySql, Product, SqlServer};
 use jta_tck::{
     AsyncResourceFixture, Capabilities, Capability, FixtureResult, Options, Report,
     ResourceFixture, ResourceSuite,
@@ -17,24 +17,21 @@ struct Site {
     driver: Driver,
     database: Database,
     another: Database,
-    restart: Box<dyn Fn() + Send + Sync>,
+    product: Product,
+    server: SqlServer,
     outsiders: Mutex<Vec<Outsider>>,
 }
 
 impl Site {
-    fn start(driver: Driver) -> Arc<Self> {
-        let (database, another, restart): (_, _, Box<dyn Fn() + Send + Sync>);
-        if driver.is_postgres() {
-            let server = Postgres::start();
-            (database, another) = (server.default_database(), server.database());
-            restart = Box::new(move || server.restart());
-        } else {
-            let server = MariaDb::start();
-            (database, another) = (server.default_database(), MariaDb::shared().database());
-            restart = Box::new(move || server.restart());
-        }
-        let database = with_table(database);
-        Arc::new(Self { driver, database, another, restart, outsiders: Mutex::default() })
+    fn start(product: Product, driver: Driver) -> Arc<Self> {
+        let server = product.start();
+        let another = match product {
+            Product::Postgres => server.database(),
+            Product::MySql => MySql::shared().database(),
+            _ => MariaDb::shared().database(),
+        };
+        let database = with_table(server.default_database());
+        Arc::new(Self { driver, database, another, product, server, outsiders: Mutex::default() })
     }
 
     fn upsert(&self, key: &str, value: &str) -> String {
@@ -56,7 +53,7 @@ impl Site {
 
     fn restart(&self) -> FixtureResult {
         self.outsiders.lock().unwrap().clear();
-        (self.restart)();
+        self.server.restart();
         Ok(())
     }
 
@@ -68,8 +65,12 @@ impl Site {
         if self.driver.is_postgres() {
             return both;
         }
-        both.without(Capability::DistinctFormatIds, "the server ignores the format id")
-            .without(Capability::NegativeFormatIds, "the server's syntax has no sign there")
+        let unsigned =
+            both.without(Capability::NegativeFormatIds, "the server's syntax has no sign there");
+        if self.product == Product::MySql {
+            return unsigned;
+        }
+        unsigned.without(Capability::DistinctFormatIds, "the server ignores the format id")
     }
 }
 
@@ -155,7 +156,7 @@ where
 fn run(site: &Arc<Site>, last_resource: bool, options: &Options) -> Report {
     macro_rules! run {
         ($source:ty, $new:ident) => {{
-            let source = <$source>::new(site.database.url()).unwrap();
+            let source = <$source>::new(site.database.application_url()).unwrap();
             let source = if last_resource { source.last_resource() } else { source };
             let another = <$source>::new(site.another.url()).unwrap();
             ResourceSuite::$new(Fixture { site: Arc::clone(site), source, another })
@@ -172,7 +173,23 @@ fn run(site: &Arc<Site>, last_resource: bool, options: &Options) -> Report {
 }
 
 fn passes_the_resource_suite(driver: Driver) {
-    let site = Site::start(driver);
+    passes_on(driver.pick(Product::Postgres, Product::MariaDb), driver);
+}
+
+/// MySQL takes long to restart, so the other driver is left to `scripts/matrix`.
+#[test]
+fn passes_the_resource_suite_on_mysql() {
+    passes_on(Product::MySql, Driver::MySql);
+}
+
+#[test]
+#[ignore = "scripts/matrix runs it"]
+fn passes_the_resource_suite_on_mysql_with_sqlx() {
+    passes_on(Product::MySql, Driver::SqlxMySql);
+}
+
+fn passes_on(product: Product, driver: Driver) {
+    let site = Site::start(product, driver);
     let report = run(&site, false, &Options::new());
     println!("{report}");
     assert!(report.is_success() && report.passed() >= 120, "{report}");

@@ -5,22 +5,20 @@
 //! that falls between them reports success and commits nothing.
 
 use super::{random_name, session};
-use crate::dialect::{Cause, Facts, Sql, last_row};
+use crate::dialect::{BinaryLog, Cause, Facts, Sql, last_row};
 use crate::{Failure, Options};
+
+/// What an inspection calls a MariaDB database that has no identity yet.
+pub(super) const UNASSIGNED: &str = "mariadb:unassigned";
 
 pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, Failure> {
     let (set_up, handle) = session::set_up(options)?;
-    let query = format!("{set_up}SELECT VERSION(), DATABASE(), @@global.read_only");
-    let [version, database, read_only] = last_row(sql.run(&query).await?)?;
-    let mariadb = version.contains("MariaDB");
-    let numbers = version.split(['.', '-']).map_while(|part| part.parse().ok());
-    let oldest: &[u32] = if mariadb { &[10, 5, 2] } else { &[8, 0, 29] };
-    if numbers.collect::<Vec<u32>>().as_slice() < oldest {
-        return Err(Failure::Unfit(format!(
-            "version {version} cannot detach a prepared branch from its session: use \
-                     MariaDB 10.5.2, MySQL 8.0.29 or later"
-        )));
-    }
+    let query = format!(
+        "{set_up}SELECT VERSION(), DATABASE(), @@global.read_only, @@global.log_bin, \
+         @@sql_log_bin, @@binlog_format"
+    );
+    let [version, database, read_only, log_bin, logs, format] = last_row(sql.run(&query).await?)?;
+    let mariadb = is_mariadb(&version)?;
     let schema = format!("`{}`", database.replace('`', "``"));
     let replica = is_replica(sql, mariadb, &read_only).await?;
     let table = format!("{schema}.jta_identity");
@@ -28,9 +26,12 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
         format!("UPDATE {table} SET flushes = flushes + 1 WHERE server_id = @@global.server_id")
     });
     let identity = if mariadb {
-        let id = stored_identity(sql, &table, replica).await?;
         sql.run("SET pseudo_slave_mode=1").await?;
-        format!("mariadb:{id}")
+        match stored_identity(sql, &table, !replica && !options.inspection).await? {
+            Some(id) => format!("mariadb:{id}"),
+            None if replica => "mariadb:replica".to_owned(),
+            None => UNASSIGNED.to_owned(),
+        }
     } else {
         let query = "SELECT @@global.server_uuid, @@xa_detach_on_prepare";
         let [id, detaches] = last_row(sql.run(query).await?)?;
@@ -40,8 +41,41 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
         }
         format!("mysql:{id}:{database}")
     };
-    let markers = format!("{schema}.jta_markers");
-    Ok(Facts { identity, replica, read_only: replica, handle, markers, flush })
+    let binary_log = match (log_bin.as_str(), mariadb) {
+        ("0", _) => BinaryLog::Off,
+        (_, true) => BinaryLog::MariaDb,
+        // The administrator has chosen this, and a registration warns of it.
+        (_, false) if logs == "0" => BinaryLog::Off,
+        (_, false) => BinaryLog::MySql,
+    };
+    Ok(Facts {
+        identity,
+        replica,
+        read_only: replica,
+        handle,
+        markers: format!("{schema}.jta_markers"),
+        flush,
+        binary_log,
+        logs_statements: log_bin != "0" && format == "STATEMENT",
+    })
+}
+
+/// Whether `version` is MariaDB's. A version that can lose a branch is refused.
+fn is_mariadb(version: &str) -> Result<bool, Failure> {
+    let mariadb = version.contains("MariaDB");
+    let parts = version.split(|character: char| !character.is_ascii_digit());
+    let numbers: Vec<u32> = parts.map_while(|part| part.parse().ok()).take(3).collect();
+    match mariadb {
+        true if numbers < vec![10, 5, 2] => Err(Failure::Unfit(format!(
+            "MariaDB {version} loses a prepared branch when its session ends: use MariaDB 10.5.2 \
+             or later"
+        ))),
+        false if numbers < vec![8, 0, 30] => Err(Failure::Unfit(format!(
+            "MySQL {version} can lose a prepared or committed branch when it crashes: use MySQL \
+             8.0.30 or later"
+        ))),
+        _ => Ok(mariadb),
+    }
 }
 
 /// Whether the server is read-only, or applies another one's changes.
@@ -52,7 +86,10 @@ async fn is_replica(sql: &mut dyn Sql, mariadb: bool, read_only: &str) -> Result
     let query = if mariadb {
         "SHOW GLOBAL STATUS WHERE Variable_name = 'Slaves_running' AND Value <> '0'"
     } else {
-        "SELECT 1 FROM performance_schema.replication_connection_configuration"
+        // A promoted replica may keep a stopped channel. Every member of a replication group has
+        // channels, and its secondaries are read-only.
+        "SELECT 1 FROM performance_schema.replication_applier_status \
+         WHERE service_state = 'ON' AND LEFT(channel_name, 18) <> 'group_replication_'"
     };
     match sql.run(query).await {
         Err(failure) if session::cause(&failure) == Cause::Denied => Ok(false),
@@ -60,20 +97,28 @@ async fn is_replica(sql: &mut dyn Sql, mariadb: bool, read_only: &str) -> Result
     }
 }
 
-/// MariaDB has no id of its data, so one is stored with the data. Replicas receive the row too,
-/// but not the same prepared branches, so it counts only under the `server_id` that wrote it.
-async fn stored_identity(sql: &mut dyn Sql, table: &str, replica: bool) -> Result<String, Failure> {
-    let read = format!("SELECT id FROM {table} WHERE server_id = @@global.server_id");
-    let create = format!(
+pub(super) fn create_identity(table: &str) -> String {
+    format!(
         "CREATE TABLE IF NOT EXISTS {table} (server_id bigint PRIMARY KEY, \
          id char(32) CHARACTER SET ascii NOT NULL, flushes bigint NOT NULL) ENGINE=InnoDB"
-    );
+    )
+}
+
+/// MariaDB has no id of its data, so one is stored with the data. Replicas receive the row too,
+/// but not the same prepared branches, so it counts only under the `server_id` that wrote it.
+async fn stored_identity(
+    sql: &mut dyn Sql,
+    table: &str,
+    may_write: bool,
+) -> Result<Option<String>, Failure> {
+    let read = format!("SELECT id FROM {table} WHERE server_id = @@global.server_id");
+    let create = create_identity(table);
     let insert =
         format!("INSERT IGNORE INTO {table} VALUES (@@global.server_id, '{}', 0)", random_name()?);
     let found = match sql.run(&read).await {
         Ok(rows) if !rows.is_empty() => Ok(rows),
         Err(failure) if session::cause(&failure) != Cause::NoTable => Err(failure),
-        _ if replica => return Ok("replica".to_owned()),
+        _ if !may_write => return Ok(None),
         Ok(_) => sql.run(&format!("{insert};{read}")).await,
         Err(_) => sql.run(&format!("{create};{insert};{read}")).await,
     };
@@ -82,6 +127,21 @@ async fn stored_identity(sql: &mut dyn Sql, table: &str, replica: bool) -> Resul
             "the account needs SELECT on {table}, and the first connection also CREATE and \
              INSERT: {failure}"
         ))),
-        rows => last_row(rows?).map(|[id]| id),
+        rows => last_row(rows?).map(|[id]| Some(id)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn versions_are_read_whatever_a_vendor_appends() {
+        for version in ["8.0.30", "8.0.36-28", "8.4.2+vendor", "9.6.0", "10.5.2-MariaDB-log"] {
+            assert!(is_mariadb(version).is_ok(), "{version}");
+        }
+        for version in ["8.0.29", "8.0.29-31", "8.0.4-rc", "5.7.44-log", "10.4.34-MariaDB", ""] {
+            assert!(is_mariadb(version).is_err(), "{version}");
+        }
     }
 }

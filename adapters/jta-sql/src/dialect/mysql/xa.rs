@@ -4,8 +4,9 @@ use std::time::SystemTime;
 
 use jta_xa::Xid;
 
+use super::binary_log;
 use crate::Failure;
-use crate::dialect::{Sql, malformed, number, to_hex};
+use crate::dialect::{Facts, Sql, malformed, number, to_hex};
 
 pub(super) fn encode(xid: &Xid) -> String {
     let transaction = to_hex(xid.global_transaction_id());
@@ -19,12 +20,12 @@ fn decode(row: &[Vec<u8>]) -> Result<Option<Xid>, Failure> {
     Ok(number(format_id).ok().and_then(|id| Xid::new(id, transaction, qualifier).ok()))
 }
 
-pub(super) fn prepare(xid: &Xid) -> String {
-    format!("XA END {0};XA PREPARE {0}", encode(xid))
+pub(super) fn prepare(facts: &Facts, xid: &Xid) -> String {
+    binary_log::prepare(facts.binary_log, &encode(xid))
 }
 
-pub(super) fn commit(xid: &Xid, last: &str) -> String {
-    format!("{last}XA END {0};XA COMMIT {0} ONE PHASE", encode(xid))
+pub(super) fn commit(facts: &Facts, xid: &Xid, last: &str) -> String {
+    format!("{last}{}", binary_log::commit(facts.binary_log, &encode(xid)))
 }
 
 pub(super) fn finish(xid: &Xid, commit: bool) -> String {
