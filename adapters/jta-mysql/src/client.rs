@@ -81,8 +81,8 @@ fn check_owner(connection: &PooledConn, statement: &Statement) -> Result<()> {
 type Stream<'a, P> = QueryResult<'a, 'static, 'static, P>;
 
 impl MySqlClient {
-    /// Runs text and streams its rows. The connection is busy until the result is dropped, so drop
-    /// it before the transaction commits.
+    /// Runs text and streams its rows. Until the result is dropped, this thread's other statements
+    /// on the connection fail, those of other threads wait, and a commit rolls back.
     ///
     /// Generic code reaches [`Queryable::query_iter`] instead. After that one the connection stays
     /// busy until this client's next call, or its drop.

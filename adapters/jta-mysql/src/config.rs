@@ -68,7 +68,15 @@ impl Config {
         open: impl Fn(OptsBuilder) -> mysql::Result<T> + Send + 'static,
     ) -> Result<T, Failure> {
         let (config, threads) = (self.clone(), attempt.threads.clone());
-        threads.run("the driver", move || config.connect_here(&attempt, open)).await?
+        let connect = move || {
+            // TLS may need the name, to check the certificate or to find the server behind a proxy.
+            let by_address = attempt.address.and_then(|address| {
+                let open = |opts: OptsBuilder| open(opts.ip_or_hostname(Some(address.to_string())));
+                config.connect_here(&attempt, open).ok()
+            });
+            by_address.map_or_else(|| config.connect_here(&attempt, open), Ok)
+        };
+        threads.run("the driver", connect).await?
     }
 
     /// Calls `open`, and once more without TLS if that is allowed and needed.

@@ -47,6 +47,11 @@
 //! The driver trusts the public authorities beside those of `ssl-ca`, so only `VERIFY_IDENTITY`
 //! keeps out a server with a public certificate for another name.
 //!
+//! A list of hosts is tried in order, until one suits `target_session_attrs`: `any`, `read-write`,
+//! `read-only`, `primary`, `standby`, `prefer-primary` or `prefer-standby`. Without that parameter, a
+//! source that is registered with a manager prefers the primary. For a password that changes, see
+//! [`MySqlSource::password_provider`].
+//!
 //! # Features
 //!
 //! | Feature | Adds |

@@ -1,5 +1,5 @@
 use std::io;
-use std::net::Shutdown;
+use std::net::{IpAddr, Shutdown};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -63,6 +63,7 @@ impl Wire for MySqlWire {
     type Config = Config;
 
     const SERVER: Server = Server::MySql;
+    const TAKES_ADDRESS: bool = false;
 
     fn configure(url: &Url) -> XaResult<Config> {
         Config::new(url)
@@ -81,6 +82,10 @@ impl Wire for MySqlWire {
 
     async fn within<F: Future + Send>(limit: Duration, future: F) -> Option<F::Output> {
         Park::within(limit, future)
+    }
+
+    fn peer_address(&self) -> Option<IpAddr> {
+        Some(SockRef::from(&*self.socket).peer_addr().ok()?.as_socket()?.ip())
     }
 
     fn open_result(&mut self) -> Option<Caller> {

@@ -48,6 +48,11 @@
 //! | `sslcert`, `sslkey` | PEM files of the client's certificate and key |
 //! | `connect_timeout` | seconds; see [`PgSource::connect_timeout`] |
 //!
+//! A list of hosts is tried in order, until one suits `target_session_attrs`: `any`, `read-write`,
+//! `read-only`, `primary`, `standby`, `prefer-primary` or `prefer-standby`. Without that parameter, a
+//! source that is registered with a manager prefers the primary. For a password that changes, see
+//! [`PgSource::password_provider`].
+//!
 //! # Features
 //!
 //! | Feature | Adds |

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use jta_xa::XaResult;
 
 use crate::role::{Match, Target};
-use crate::{Failure, Host, Role, Server, Threads, Url, Wire};
+use crate::{Failure, Host, Role, Threads, Url, Wire};
 
 /// How long a host that did not answer is tried after the others.
 const TRY_LAST_FOR: Duration = Duration::from_secs(30);
@@ -92,6 +92,13 @@ pub(crate) struct Endpoint {
     address: Option<IpAddr>,
 }
 
+impl Endpoint {
+    /// Adds the address that a driver has found by itself.
+    pub(crate) fn or_address(self, address: Option<IpAddr>) -> Self {
+        Self { address: self.address.or(address), ..self }
+    }
+}
+
 /// The hosts of one source, and what its connections have learnt of them.
 pub(crate) struct Hosts<W: Wire> {
     hosts: Vec<KnownHost<W>>,
@@ -115,7 +122,7 @@ impl<W: Wire> Hosts<W> {
     pub(crate) fn new(url: &Url) -> XaResult<Self> {
         let known = |url: Url| {
             let host = url.only_host()?.clone();
-            let has_addresses = W::SERVER == Server::Postgres
+            let has_addresses = W::TAKES_ADDRESS
                 && !host.is_socket()
                 && host.name.parse::<IpAddr>().is_err()
                 && url.parameters.iter().all(|(name, _)| name != "hostaddr");

@@ -9,7 +9,7 @@ use std::future::{pending, poll_fn};
 use std::io;
 use std::panic::resume_unwind;
 use std::pin::pin;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
 use std::task::{Context, Poll};
 use std::thread;
 use std::time::Duration;
@@ -52,11 +52,14 @@ impl Reactor {
     /// # Errors
     /// If the caller is in no tokio runtime, or no thread can be started.
     pub fn choose() -> Result<Self, Failure> {
+        // The runtime of a forked child may be its parent's, which would get the child's events.
+        static FIRST_USER: LazyLock<Process> = LazyLock::new(Process::current);
+        let is_own = FIRST_USER.is_current();
         match Handle::try_current() {
             Ok(handle) if handle.name() == Some(Self::PRIVATE) => {
                 return Ok(Self { handle, owner: Owner::BlockingConnection });
             }
-            Ok(handle) if handle.runtime_flavor() != RuntimeFlavor::CurrentThread => {
+            Ok(handle) if is_own && handle.runtime_flavor() != RuntimeFlavor::CurrentThread => {
                 let reactor = Self { owner: Owner::Application(handle.spawn(pending())), handle };
                 if reactor.fault().is_none() {
                     return Ok(reactor);

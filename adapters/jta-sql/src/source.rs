@@ -112,6 +112,9 @@ impl<W: Wire> Source<W> {
     /// # Errors
     /// As for [`connect`](Self::connect).
     pub async fn connect_before(&self, end: Option<Instant>) -> XaResult<Connection<W>> {
+        if self.options.inspection {
+            self.prefer_primary();
+        }
         let end = Some(self.deadline().at_most(end).end());
         let session = self.open_session(end).await?;
         let replica = session.facts.replica;
@@ -184,6 +187,7 @@ impl<W: Wire> Source<W> {
             let opened = hosts.connect(password, deadline, |to, how| self.set_up(to, how)).await;
             let ((wire, facts, read_only), endpoint) =
                 opened.map_err(|failure| self.unreachable(&failure))?;
+            let endpoint = endpoint.or_address(wire.peer_address());
             let peer = Peer::new(endpoint, read_only, hosts.prefers_primary(endpoint));
             Ok(Session::new(wire, facts, peer, usable(self.options.network_timeout)))
         })
@@ -221,7 +225,10 @@ impl<W: Wire> Source<W> {
     fn kill_at<'a>(&'a self, endpoint: Endpoint, facts: &'a Facts) -> BoxFuture<'a, XaResult<()>> {
         Box::pin(async move {
             let deadline = self.deadline();
-            let password = self.password(deadline).await?;
+            let password = match &self.options.password_provider {
+                Some(provider) => provider.password_or_last::<W>(deadline.remaining()).await,
+                None => None,
+            };
             let (config, attempt) = self.origin.hosts.attempt(endpoint, password, deadline);
             let raw = W::within(deadline.remaining(), RawSession::<W>::connect(config, attempt));
             let raw = raw.await.unwrap_or_else(|| Err(deadline.missed()));

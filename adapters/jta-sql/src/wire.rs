@@ -1,5 +1,6 @@
 use std::error::Error;
 use std::fmt;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use jta_xa::{XaCode, XaError, XaResult};
@@ -28,6 +29,10 @@ pub trait Wire: Send + Sized + 'static {
 
     /// The server that it speaks to.
     const SERVER: Server;
+
+    /// Whether the driver can connect to an IP address and still give TLS the host's name. If not,
+    /// it looks names up itself, and tells the [address](Self::peer_address) that it found.
+    const TAKES_ADDRESS: bool = true;
 
     /// Turns a URL with one host into the driver's settings.
     ///
@@ -58,6 +63,11 @@ pub trait Wire: Send + Sized + 'static {
 
     /// A way to wake a call that blocks its thread. A wire whose futures yield needs none.
     fn breaker(&self) -> Option<Breaker> {
+        None
+    }
+
+    /// The IP address of the server, if the driver shows it.
+    fn peer_address(&self) -> Option<IpAddr> {
         None
     }
 

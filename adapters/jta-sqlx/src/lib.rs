@@ -37,7 +37,11 @@
 //!
 //! Dropping a query's future after its statement was sent closes the connection. A transaction then
 //! rolls back; a statement outside one may or may not have taken effect. A stream may be dropped
-//! without harm once it has given a row. Drop it before its transaction commits.
+//! without harm once it has given a row.
+//!
+//! Other clients of the transaction, and its commit, may run while a stream is open. They first read
+//! its remaining rows into memory, and fail if those take more than 64 MiB. On PostgreSQL a client
+//! also has `copy_in_raw` and `copy_out_raw`.
 //!
 //! # The servers
 //!
@@ -54,6 +58,11 @@
 //! `ssl-cert` and `ssl-key`. Naming an authority raises the mode to `verify-ca`. sqlx trusts the
 //! system's authorities beside the named ones, so only `verify-full` keeps out a server with a
 //! public certificate for another name.
+//!
+//! A list of hosts is tried in order, until one suits `target_session_attrs`: `any`, `read-write`,
+//! `read-only`, `primary`, `standby`, `prefer-primary` or `prefer-standby`. Without that parameter, a
+//! source that is registered with a manager prefers the primary. For a password that changes, see
+//! the sources' `password_provider`.
 //!
 //! # Features
 //!

@@ -44,6 +44,11 @@ impl Driver for MySql {
             true => options.socket(&host.name),
             false => options.host(&host.name).port(host.port),
         };
+        // The connection goes to an address of the host, and TLS still needs its name.
+        if !host.is_socket() && url.parameters.iter().all(|(name, _)| name != "tls-sni-servername")
+        {
+            options = options.tls_sni_servername(&host.name);
+        }
         let parts: [(_, Setter); 3] = [
             (&url.user, MySqlConnectOptions::username),
             (&url.password, MySqlConnectOptions::password),
@@ -75,7 +80,10 @@ impl Driver for MySql {
         }))
     }
 
-    fn for_attempt(options: MySqlConnectOptions, attempt: &Attempt) -> MySqlConnectOptions {
+    fn for_attempt(mut options: MySqlConnectOptions, attempt: &Attempt) -> MySqlConnectOptions {
+        if let Some(address) = attempt.address {
+            options = options.host(&address.to_string());
+        }
         match &attempt.password {
             Some(password) => options.password(password),
             None => options,

@@ -108,6 +108,8 @@ fn check_tls(drivers: &[Driver], server: &Server, url: &str) {
             fails(refused, "certificate");
         }
         assert!(connect(url, format!("{root}=/no/such/file")).is_err());
+        let named = url.replace("127.0.0.1", "localhost");
+        connect(&named, format!("{mode}={full}&{root}={right}")).unwrap();
 
         // The same address, under a name that the certificate lacks.
         let (url, alias) = match driver {

@@ -78,6 +78,24 @@ fn a_new_password_reaches_new_connections_recovery_and_the_stop_of_a_statement(d
     assert!(rig.has(&key));
 }
 
+fn a_statement_is_stopped_with_the_last_password_while_the_provider_fails(driver: Driver) {
+    let account = Account::new(driver);
+    let (rig, password) = (&account.rig, Mutex::new(account.provider()().ok()));
+    let once = move || password.lock().unwrap().take().ok_or_else(|| "the vault is down".into());
+    let source = driver.source_with_provider(&account.url(), Setup::default(), once);
+    let (connection, row, mut blocker) =
+        (source.connect().unwrap(), rig.row(), Outsider::new(&rig.database));
+    blocker.run("BEGIN");
+    blocker.run(&update(&row));
+    let xid = connection.begin("SELECT '1'");
+    thread::scope(|scope| {
+        scope.spawn(|| fails(connection.run(&update(&row)), "timed out"));
+        rig.wait_for_statement(&row);
+        connection.interrupt(&xid).unwrap();
+    });
+    fails(source.connect(), "the vault is down");
+}
+
 #[test]
 fn plain_connections_ask_the_provider_too() {
     let account = Account::new(Driver::Postgres);
@@ -157,6 +175,7 @@ fn a_provider_does_not_block_the_runtime() {
 }
 
 on!(every_driver:
+    a_statement_is_stopped_with_the_last_password_while_the_provider_fails,
     a_new_password_reaches_new_connections_recovery_and_the_stop_of_a_statement,
     a_provider_that_fails_panics_or_is_wrong_costs_one_connection,
     a_provider_that_blocks_is_given_up_and_holds_at_most_32_threads,

@@ -206,7 +206,8 @@ fn a_statement_is_stopped_through_the_host_that_runs_it(driver: Driver) {
     let rig = Rig::new(driver);
     let [first, second] = [(); 2].map(|()| Proxy::start(rig.database.port()));
     first.refuse();
-    let source = driver.source(&url_at(&rig.database, &[first.port(), second.port()], ""));
+    let url = url_at(&rig.database, &[first.port(), second.port()], "");
+    let source = driver.source(&url.replace("127.0.0.1", "localhost"));
     let (connection, row) = (source.connect().unwrap(), rig.row());
     first.restore();
     let (xid, trap) = (connection.begin(&update(&row)), second.trap("stuck", Fault::HoldRequest));
@@ -220,9 +221,4 @@ fn a_statement_is_stopped_through_the_host_that_runs_it(driver: Driver) {
     assert_eq!((first.accepted(), second.accepted()), (before.0, before.1 + 1));
 }
 
-fn a_host_name_is_looked_up(driver: Driver) {
-    let url = Rig::new(driver).database.url().replace("127.0.0.1", "localhost");
-    driver.source(&url).connect().unwrap();
-}
-
-on!(every_driver: a_statement_is_stopped_through_the_host_that_runs_it, a_host_name_is_looked_up);
+on!(every_driver: a_statement_is_stopped_through_the_host_that_runs_it);
