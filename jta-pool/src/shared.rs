@@ -126,6 +126,15 @@ impl<M: Mode> Shared<M> {
             format!("pool {:?} takes no work for a transaction that is {status}", self.name);
         // Only the manager knows the reason, such as a timeout, and gives it when it refuses a call.
         match transaction.register_synchronization(Arc::new(Nothing)) {
+            Err(refusal) if refusal.cause() == Some(Cause::Timeout) => {
+                let message = format!(
+                    "the transaction timed out, so pool {:?} takes no work for it",
+                    self.name
+                );
+                Error::new(kind, message)
+                    .with_cause(Cause::Timeout)
+                    .with_transaction(transaction.id())
+            }
             Err(refusal) if refusal.cause().is_some() => refusal.with_context(kind, &message),
             _ => Error::new(kind, message).with_transaction(transaction.id()),
         }

@@ -129,6 +129,18 @@ fn pools_that_are_taken_in_one_order_reserve_nothing() {
 }
 
 #[test]
+fn in_a_first_burst_a_holder_can_nest_even_if_no_other_ever_finishes() {
+    // The others may all wait for a row that this one has locked.
+    let mut rig = Rig::new(&[16]);
+    (0..200).for_each(|number| _ = rig.ask(0, &[number]));
+    let transactions = [0, 201, 202, 203];
+    for depth in 1..transactions.len() {
+        let inner = rig.ask(0, &transactions[..=depth]);
+        assert!(rig.has(inner), "at depth {depth}");
+    }
+}
+
+#[test]
 fn a_new_pool_lends_its_last_connections_after_a_moment() {
     let mut rig = Rig::new(&[16]);
     let requests: Vec<_> = (0..16).map(|number| rig.ask(0, &[number])).collect();

@@ -4,6 +4,7 @@ mod bench;
 mod borrowing;
 #[cfg(feature = "tokio")]
 mod cancellation;
+mod forks;
 mod health;
 mod overload;
 #[cfg(feature = "tokio")]
