@@ -211,6 +211,8 @@ pub(crate) struct Decision {
 #[derive(Args)]
 pub(crate) struct Check {
     #[command(flatten)]
+    pub(crate) log: LogOption,
+    #[command(flatten)]
     pub(crate) resources: ResourceOptions,
     /// Check this database as a last resource, which never prepares
     #[arg(long, value_name = "NAME")]

@@ -140,14 +140,37 @@ impl Resource {
 
     /// Its data source for recovery. A store that is missing is not created, since a mistyped path
     /// would then look like a store with nothing to recover. It fails as a dead server does.
-    pub(crate) fn reach(&self) -> Named {
+    pub(crate) fn for_recovery(&self) -> Named {
+        self.existing(Self::open)
+    }
+
+    /// Like [`for_recovery`](Self::for_recovery), but the source writes nothing.
+    pub(crate) fn for_inspection(&self) -> Named {
+        self.existing(|resource| {
+            if let Address::Redb(path) = &resource.address {
+                let opened = RedbSource::open_for_inspection(path);
+                return opened
+                    .map(Source::Redb)
+                    .map_err(|error| XaError::new(XaCode::RM_ERR, error));
+            }
+            Ok(match resource.open()? {
+                Source::Postgres(source) => Source::Postgres(source.for_inspection()),
+                Source::MySql(source) => Source::MySql(source.for_inspection()),
+                Source::ActiveMq(source) => Source::ActiveMq(source.for_inspection()),
+                store @ Source::Redb(_) => store,
+            })
+        })
+    }
+
+    fn existing(&self, open: impl FnOnce(&Self) -> XaResult<Source>) -> Named {
         let opened = match &self.address {
             Address::Redb(path) if path.try_exists().is_ok_and(|exists| !exists) => {
                 Err(XaError::new(XaCode::RM_FAIL, format!("there is no store at {path:?}")))
             }
-            _ => self.open(),
+            _ => open(self),
         };
-        let source = opened.map_or_else(|error| Arc::new(Shut(error)) as _, Source::for_recovery);
+        let source =
+            opened.map_or_else(|error| Arc::new(Unopened(error)) as _, Source::for_recovery);
         (self.name.clone(), source)
     }
 }
@@ -164,9 +187,9 @@ impl Source {
 }
 
 /// A store that could not be opened.
-struct Shut(XaError);
+struct Unopened(XaError);
 
-impl RecoverySource for Shut {
+impl RecoverySource for Unopened {
     fn open_resource(&self) -> XaResult<Arc<dyn XaResource>> {
         Err(self.0.clone())
     }

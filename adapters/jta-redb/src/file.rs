@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use jta_xa::Xid;
 use redb::{
@@ -10,6 +12,7 @@ use redb::{
 };
 
 use crate::OpenError;
+use crate::overlay::Overlay;
 use crate::record::Record;
 
 const FORMAT_VERSION: u32 = 1;
@@ -41,8 +44,15 @@ impl<E: Into<redb::Error>> From<E> for Problem {
     }
 }
 
-pub(crate) fn open(path: &Path) -> Result<Opened, OpenError> {
-    load(path).map_err(|problem| {
+/// Whether the file may be written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Access {
+    Write,
+    Inspect,
+}
+
+pub(crate) fn open(path: &Path, access: Access) -> Result<Opened, OpenError> {
+    load(path, access).map_err(|problem| {
         let path = path.to_owned();
         match problem {
             Problem::Foreign => OpenError::Foreign { path },
@@ -62,9 +72,14 @@ pub(crate) fn open(path: &Path) -> Result<Opened, OpenError> {
     })
 }
 
-fn load(path: &Path) -> Result<Opened, Problem> {
+fn load(path: &Path, access: Access) -> Result<Opened, Problem> {
     // Without the check, redb trusts a file that was closed cleanly, and may panic on damage.
-    let database = Database::builder().set_check_integrity_on_open(true).create(path)?;
+    let (mut builder, is_open) = (Database::builder(), Arc::new(AtomicBool::new(false)));
+    builder.set_check_integrity_on_open(true);
+    let database = match access {
+        Access::Write => builder.create(path)?,
+        Access::Inspect => builder.create_with_backend(Overlay::new(path, is_open.clone())?)?,
+    };
     let transaction = database.begin_write()?;
     let tables: Vec<_> = transaction.list_tables()?.map(|table| table.name().to_owned()).collect();
     let has = |name: &str| tables.iter().any(|table| table == name);
@@ -77,7 +92,10 @@ fn load(path: &Path) -> Result<Opened, Problem> {
     // What a killed process left in the page cache must be on the disk before recovery acts on it,
     // and redb does not flush the folder of a file that it creates.
     transaction.commit()?;
-    File::open(path.canonicalize()?.parent().unwrap_or(path))?.sync_all()?;
+    match access {
+        Access::Write => File::open(path.canonicalize()?.parent().unwrap_or(path))?.sync_all()?,
+        Access::Inspect => is_open.store(true, Ordering::Release),
+    }
     let records = read_records(&database)?;
     Ok(Opened { database, identity, records })
 }

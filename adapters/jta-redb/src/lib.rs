@@ -51,6 +51,7 @@ mod client;
 mod error;
 mod file;
 mod lock;
+mod overlay;
 mod record;
 mod source;
 mod storage;

@@ -3,7 +3,8 @@ use std::path::Path;
 use jta_rm::{Connection, ResourceManager};
 use jta_xa::{Gate, XaConnection, XaDataSource, XaResult};
 
-use crate::{OpenError, RedbClient, RedbStorage, file};
+use crate::file::{self, Access};
+use crate::{OpenError, RedbClient, RedbStorage};
 
 /// A connection to a store: an XA resource that can join, suspend and time out.
 pub type RedbConnection = Connection<RedbStorage>;
@@ -24,8 +25,20 @@ impl RedbSource {
     /// # Errors
     /// If the file is in use, foreign, damaged, of a newer format, or out of reach.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, OpenError> {
-        let path = path.as_ref();
-        ResourceManager::open(RedbStorage::new(file::open(path)?))
+        Self::open_with(path.as_ref(), Access::Write)
+    }
+
+    /// Opens a store that exists without changing a byte of its file, as `jta list` does. It lists
+    /// its branches and can be read, also after a crash. Whatever would write fails.
+    ///
+    /// # Errors
+    /// As for [`open`](Self::open), and if there is no such file.
+    pub fn open_for_inspection(path: impl AsRef<Path>) -> Result<Self, OpenError> {
+        Self::open_with(path.as_ref(), Access::Inspect)
+    }
+
+    fn open_with(path: &Path, access: Access) -> Result<Self, OpenError> {
+        ResourceManager::open(RedbStorage::new(file::open(path, access)?))
             .map(Self)
             .map_err(|error| OpenError::Damaged { path: path.into(), detail: error.to_string() })
     }

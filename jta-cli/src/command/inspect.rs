@@ -25,8 +25,7 @@ fn survey(setup: &Setup) -> Result<Survey> {
     if setup.log.is_none() && setup.resources.is_empty() {
         return Err(Failure::usage("name a log and resources, with --log, --resource or --config"));
     }
-    let plain = |resource: &Resource| Resource { last_resource: false, ..resource.clone() }.reach();
-    let sources: Vec<_> = setup.resources.iter().map(plain).collect();
+    let sources: Vec<_> = setup.resources.iter().map(Resource::for_inspection).collect();
     Ok(Survey::take(setup.log.as_ref(), &sources)?)
 }
 

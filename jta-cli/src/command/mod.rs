@@ -74,8 +74,8 @@ fn run(arguments: &Arguments) -> Result<Report> {
         Command::Resolve(options) => resolve::run(&at(file, &options.subject.places)?, options),
         Command::Log(LogCommand::Verify(log)) => inspect::verify(file.with_log(log)?.log()?),
         Command::Check(options) => {
-            let setup = file.with_resources(&options.resources, false)?;
-            check::run(setup.with_last_resource(options.last_resource.as_deref())?.resources()?)
+            let setup = file.with_log(&options.log)?.with_resources(&options.resources, false)?;
+            check::run(&setup.with_last_resource(options.last_resource.as_deref())?)
         }
         Command::Tck(options) => tck::run(file, options),
         Command::Completions { shell } => {

@@ -13,7 +13,7 @@ use crate::view::View;
 
 pub(super) fn run(setup: &Setup, wait: Duration) -> Result<Report> {
     let (log, resources) = (setup.log()?, setup.resources()?);
-    let sources = resources.iter().map(Resource::reach).collect();
+    let sources = resources.iter().map(Resource::for_recovery).collect();
     let recoverer = Recoverer::open(log, sources, Manager::builder())?;
     let mut left = recoverer.finish(wait, Demand::Every);
     let recovered = recoverer.manager.stats().recovered as usize;

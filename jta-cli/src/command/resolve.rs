@@ -24,7 +24,7 @@ pub(super) fn run(setup: &Setup, options: &Resolve) -> Result<Report> {
     let mut resources: Vec<_> = setup.resources()?.iter().collect();
     // A message must not arrive before its row.
     resources.sort_by_key(|resource| matches!(resource.address, Address::ActiveMq(_)));
-    let sources: Vec<_> = resources.into_iter().map(Resource::reach).collect();
+    let sources: Vec<_> = resources.into_iter().map(Resource::for_recovery).collect();
 
     let contents = setup.log.as_ref().map(LogAddress::inspect).transpose()?;
     let problems = match (&setup.log, contents.is_some_and(|contents| knows(&contents, id))) {
