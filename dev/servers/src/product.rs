@@ -23,12 +23,9 @@ pub struct SqlServer {
 }
 
 impl Product {
-    /// Starts a server. Its applications log in with a client certificate if the environment
-    /// variable `JTA_CLIENT_CERTIFICATES` is set.
+    /// Starts a server with [`Settings::usual`].
     pub fn start(self) -> SqlServer {
-        let certified = std::env::var_os("JTA_CLIENT_CERTIFICATES").is_some();
-        let usual = Settings::new();
-        self.start_with(if certified { usual.client_certificates() } else { usual })
+        self.start_with(Settings::usual())
     }
 
     /// Starts a server with other settings.

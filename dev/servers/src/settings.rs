@@ -13,6 +13,13 @@ impl Settings {
         Self::default()
     }
 
+    /// [`new`](Self::new), with [`client_certificates`](Self::client_certificates) if the
+    /// environment variable `JTA_CLIENT_CERTIFICATES` is set.
+    pub fn usual() -> Self {
+        let client_certificates = std::env::var_os("JTA_CLIENT_CERTIFICATES").is_some();
+        Self { client_certificates, ..Self::new() }
+    }
+
     /// Sets one of the server's own variables, such as `max_prepared_transactions`.
     pub fn set(mut self, name: &str, value: impl ToString) -> Self {
         self.pairs.push((name.to_owned(), value.to_string()));

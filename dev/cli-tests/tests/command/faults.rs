@@ -69,7 +69,7 @@ fn a_drill_outlives_the_loss_of_a_last_resources_commit_and_of_its_reply() {
     for (last, index, mode) in [("a", 0, ""), ("b", 1, "--async")] {
         let mut ordeal =
             Ordeal::begin(Pair::new(), &format!("--log log --last-resource {last} {mode}"));
-        ordeal.lose(&[(index, "jta_markers (id, payload)")]);
+        ordeal.lose(&[(index, "jta_markers (id, payload")]);
         ordeal.lose(&TWO_PHASES.into_iter().filter(|(at, _)| *at != index).collect::<Vec<_>>());
         ordeal.ends_clean();
     }

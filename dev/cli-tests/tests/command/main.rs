@@ -8,5 +8,7 @@ mod inspection;
 mod kills;
 mod operations;
 mod pair;
+mod read_only;
 mod security;
+mod server_kills;
 mod takeover;
