@@ -100,12 +100,15 @@ impl Consumer {
 
 impl Drop for Consumer {
     fn drop(&mut self) {
-        if self.open {
-            self.channel.oneway(self.closing());
-        }
         // The event loop of a connection that is ending closes the consumers that are still listed.
-        if self.channel.alive().is_ok() {
-            lock(&self.channel.state).inboxes.remove(&self.id);
+        if self.channel.alive().is_err() {
+            return;
+        }
+        // The inbox goes first: the broker answers a browser's close with a dispatch that ends it.
+        let closing = self.closing();
+        lock(&self.channel.state).inboxes.remove(&self.id);
+        if self.open {
+            self.channel.oneway(closing);
         }
     }
 }
