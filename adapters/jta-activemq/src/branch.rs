@@ -14,7 +14,7 @@ use crate::redelivery::Received;
 use crate::session::Session;
 
 /// A broker's identity, and a branch on it.
-type Key = (String, Xid);
+pub(crate) type Key = (String, Xid);
 
 /// Which connection of this process holds each unprepared branch. The broker would merge two
 /// branches with one XID, and lets only the connection that began a branch prepare it.

@@ -110,6 +110,7 @@ mod asynchronous;
 mod blocking;
 mod branch;
 mod channel;
+mod completion_lock;
 mod consumer;
 mod error;
 mod event_loop;

@@ -11,6 +11,7 @@ use jta_xa::{Flags, Vote, XaCode, XaError, XaResult, Xid};
 use crate::Error;
 use crate::branch::{Branch, Completion, Ownership, refusal};
 use crate::channel::{Call, lock};
+use crate::completion_lock::CompletionLock;
 use crate::session::Session;
 use crate::wire::{BranchId, Command, Exception, Reply, TransactionOp};
 
@@ -272,6 +273,7 @@ impl Session {
     /// Commits or rolls back whatever the broker has under that XID.
     async fn finish(&self, operation: TransactionOp, xid: &Xid) -> XaResult<()> {
         self.channel.settings.check_writable()?;
+        let _turn = CompletionLock::acquire(self, xid).await.map_err(unknown)?;
         let call = self.transaction_command(operation, xid).map_err(unknown)?;
         self.outcome(call, xid, &[XaCode::NOTA, XaCode::PROTO, XaCode::RETRY]).await
     }

@@ -12,6 +12,7 @@ mod java;
 mod lifetimes;
 mod messages;
 mod pools;
+mod races;
 mod redelivery;
 mod relay;
 mod tasks;
