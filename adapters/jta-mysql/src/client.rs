@@ -6,8 +6,8 @@ use jta_sql::{Attempt, Caller, Failure, Park, Role, Runner, Server, Text as Sql}
 use jta_xa::{XaCode, XaError, XaResult};
 use mysql::prelude::{AsStatement, BinQuery, FromRow, Protocol, Queryable, TextQuery};
 use mysql::{
-    Binary, Conn, Error, FromRowError, Params, PooledConn, QueryResult, QueryWithParams, Result,
-    Row, Statement, Text, from_row, from_row_opt,
+    Binary, Conn, Error, FromRowError, MySqlError, Params, PooledConn, QueryResult,
+    QueryWithParams, Result, Row, Statement, Text, from_row, from_row_opt,
 };
 
 use crate::config::{Config, failure};
@@ -168,6 +168,16 @@ fn run<T>(
     let result = connection.and_then(call);
     let outcome = match &result {
         Ok(_) => success,
+        // The server cannot prepare the statement again, or has lost it. Closing it takes it out of
+        // the driver's cache.
+        Err(error @ Error::MySqlError(MySqlError { code: 1615 | 1243, .. }))
+            if prepared.is_some() =>
+        {
+            if let (Ok(wire), Some(prepared)) = (statement.wire(), prepared) {
+                let _ = wire.take(None).and_then(|mut own| own.close(prepared.clone()));
+            }
+            failure(error).map_or(Outcome::Neutral, Outcome::Stale)
+        }
         Err(error) => failure(error).map_or(Outcome::Neutral, Outcome::Failed),
     };
     statement.finish(outcome).map_err(refusal)?;

@@ -7,7 +7,7 @@ use filedescriptor::FileDescriptor;
 use jta_sql::{Attempt, Breaker, Caller, Failure, Park, Rows, Server, Url, Wire};
 use jta_xa::XaResult;
 use mysql::prelude::Queryable;
-use mysql::{Pool, PooledConn, Value};
+use mysql::{ChangeUserOpts, Pool, PooledConn, Value};
 use socket2::SockRef;
 
 use crate::config::{Config, timed_failure};
@@ -95,6 +95,19 @@ impl Wire for MySqlWire {
 
     async fn run(&mut self, sql: &str, limit: Duration) -> Result<Rows, Failure> {
         self.query(sql, limit).map_err(|error| timed_failure(&error, limit))
+    }
+
+    async fn reset(&mut self, limit: Duration) -> Result<bool, Failure> {
+        // Unlike COM_RESET_CONNECTION, this also returns to the database of the URL.
+        let reset = self
+            .take(Some(limit))
+            .and_then(|mut own| own.as_mut().change_user(ChangeUserOpts::DEFAULT));
+        match reset {
+            Ok(()) => Ok(true),
+            // The password may have changed since the connection was opened.
+            Err(mysql::Error::MySqlError(_)) => Ok(false),
+            Err(error) => Err(timed_failure(&error, limit)),
+        }
     }
 
     fn breaker(&self) -> Option<Breaker> {

@@ -40,6 +40,10 @@ impl Config {
         }
         let mut driver: tokio_postgres::Config =
             settings.parse().map_err(|error| Url::invalid(Failure::describe(&error)))?;
+        // The adapter knows a pooler by what becomes of this setting, so it is always sent.
+        if !url.names_application() {
+            driver.application_name("");
+        }
         let host = url.only_host()?;
         driver.host(&host.name).port(host.port);
         if let Some(user) = &url.user {

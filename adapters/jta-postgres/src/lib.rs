@@ -29,11 +29,11 @@
 //! # The server
 //!
 //! Set `max_prepared_transactions`, which is 0 by default, to at least `max_connections`; or make
-//! the database the [last resource](PgSource::last_resource). Recover with the role that the
-//! application uses, or a superuser. A proxy in between must keep each session to one client.
+//! the database the [last resource](PgSource::last_resource). Recover with the account that the
+//! application uses, or a superuser. PgBouncer may stand in between, also in transaction mode.
 //!
-//! A transaction that uses `NOTIFY`, `LISTEN` or a temporary table cannot be prepared, and rolls
-//! back with that cause.
+//! A transaction that uses `NOTIFY` or `LISTEN`, or writes to a temporary or foreign table, cannot be
+//! prepared. Beside another resource it rolls back with that cause.
 //!
 //! # URLs
 //!
@@ -63,6 +63,7 @@
 #[cfg(feature = "tokio")]
 mod asynchronous;
 mod blocking;
+mod cache;
 mod config;
 mod error;
 mod methods;

@@ -5,40 +5,73 @@
 macro_rules! methods {
     ($client:ident, [$($asynchronous:tt)?], [$($receiver:tt)?], $run:ident) => {
         const _: () = {
-            use jta_sql::Text;
             use postgres::types::{ToSql, Type};
             use postgres::{Row, SimpleQueryMessage, Statement};
-            use $crate::statement::call;
+            use $crate::statement::{Form, Request, call, typed};
             use $crate::{Error, ToStatement};
 
             impl $client {
                 methods!(@prepared [$($asynchronous)?], [$($receiver)?], $run,
                     /// Runs a statement, and returns the number of rows that it changed.
-                    execute -> u64,
+                    execute or execute_typed -> u64,
                     /// Runs a statement, and returns its rows.
-                    query -> Vec<Row>,
+                    query or query_typed -> Vec<Row>,
                     /// Runs a statement that must return exactly one row.
-                    query_one -> Row,
+                    query_one or query_typed_one -> Row,
                     /// Runs a statement that must return at most one row.
-                    query_opt -> Option<Row>
+                    query_opt or query_typed_opt -> Option<Row>
                 );
 
-                methods!(@text [$($asynchronous)?], [$($receiver)?], $run,
+                methods!(@typed [$($asynchronous)?], [$($receiver)?], $run,
                     /// Like [`execute`](Self::execute), without preparing: the types are given.
-                    Run execute_typed(params: &[(&(dyn ToSql + Sync), Type)]) -> u64,
+                    execute_typed -> u64,
                     /// Like [`query`](Self::query), without preparing: the types are given.
-                    Run query_typed(params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row>,
+                    query_typed -> Vec<Row>,
                     /// Like [`query_one`](Self::query_one), without preparing: the types are given.
-                    Run query_typed_one(params: &[(&(dyn ToSql + Sync), Type)]) -> Row,
+                    query_typed_one -> Row,
                     /// Like [`query_opt`](Self::query_opt), without preparing: the types are given.
-                    Run query_typed_opt(params: &[(&(dyn ToSql + Sync), Type)]) -> Option<Row>,
-                    /// Runs statements that semicolons separate, and returns their rows as text.
-                    Run simple_query() -> Vec<SimpleQueryMessage>,
-                    /// Runs statements that semicolons separate, and drops their rows.
-                    Run batch_execute() -> (),
-                    /// Prepares a statement whose parameters have the given types.
-                    Prepare prepare_typed(types: &[Type]) -> Statement
+                    query_typed_opt -> Option<Row>
                 );
+
+                /// Runs statements that semicolons separate, and returns their rows as text.
+                ///
+                /// # Errors
+                /// If the driver fails it, or the client's transaction does not allow it.
+                pub $($asynchronous)? fn simple_query(
+                    &$($receiver)? self,
+                    query: &str,
+                ) -> Result<Vec<SimpleQueryMessage>, Error> {
+                    $run!(self, call(&self.core, Request::text(query), async |driver| {
+                        driver.client.simple_query(query).await
+                    }))
+                }
+
+                /// Runs statements that semicolons separate, and drops their rows.
+                ///
+                /// # Errors
+                /// If the driver fails it, or the client's transaction does not allow it.
+                pub $($asynchronous)? fn batch_execute(
+                    &$($receiver)? self,
+                    query: &str,
+                ) -> Result<(), Error> {
+                    $run!(self, call(&self.core, Request::text(query), async |driver| {
+                        driver.client.batch_execute(query).await
+                    }))
+                }
+
+                /// Prepares a statement whose parameters have the given types.
+                ///
+                /// # Errors
+                /// If the driver fails it, or the client's transaction does not allow it.
+                pub $($asynchronous)? fn prepare_typed(
+                    &$($receiver)? self,
+                    query: &str,
+                    types: &[Type],
+                ) -> Result<Statement, Error> {
+                    $run!(self, call(&self.core, Request::Prepare(query), async |mut driver| {
+                        driver.prepare(query, types).await
+                    }))
+                }
 
                 /// Prepares a statement, or takes it from the connection's cache.
                 ///
@@ -48,24 +81,24 @@ macro_rules! methods {
                     &$($receiver)? self,
                     query: &str,
                 ) -> Result<Statement, Error> {
-                    $run!(self, call(&self.core, Text::Prepare(query), async |mut driver| {
-                        driver.prepare(query).await
+                    $run!(self, call(&self.core, Request::Prepare(query), async |mut driver| {
+                        driver.prepare(query, &[]).await
                     }))
                 }
             }
         };
     };
     (@prepared $asynchronous:tt, $receiver:tt, $run:ident,
-        $($(#[$docs:meta])* $name:ident -> $output:ty),*) => {
-        $(methods!(@one_prepared $asynchronous, $receiver, $run, $(#[$docs])* $name -> $output);)*
+        $($(#[$docs:meta])* $name:ident or $typed:ident -> $output:ty),*) => {
+        $(methods!(@one_prepared $asynchronous, $receiver, $run,
+            $(#[$docs])* $name or $typed -> $output);)*
     };
-    (@text $asynchronous:tt, $receiver:tt, $run:ident,
-        $($(#[$docs:meta])* $text:ident $name:ident $arguments:tt -> $output:ty),*) => {
-        $(methods!(@one_text $asynchronous, $receiver, $run,
-            $(#[$docs])* $text $name $arguments -> $output);)*
+    (@typed $asynchronous:tt, $receiver:tt, $run:ident,
+        $($(#[$docs:meta])* $name:ident -> $output:ty),*) => {
+        $(methods!(@one_typed $asynchronous, $receiver, $run, $(#[$docs])* $name -> $output);)*
     };
     (@one_prepared [$($asynchronous:tt)?], [$($receiver:tt)?], $run:ident,
-        $(#[$docs:meta])* $name:ident -> $output:ty) => {
+        $(#[$docs:meta])* $name:ident or $typed:ident -> $output:ty) => {
         $(#[$docs])*
         ///
         /// # Errors
@@ -76,17 +109,22 @@ macro_rules! methods {
             params: &[&(dyn ToSql + Sync)],
         ) -> Result<$output, Error> {
             let query = statement.query();
-            $run!(self, call(&self.core, query.into(), async |mut driver| {
-                let result = driver.client.$name(&driver.resolve(query).await?, params).await;
-                if !driver.may_repeat(&result) {
+            $run!(self, call(&self.core, Request::Run(query), async |mut driver| loop {
+                let result = match driver.resolve(query, params.len()).await? {
+                    Form::Prepared(statement) => driver.client.$name(&statement, params).await,
+                    Form::Typed(text, types) => {
+                        let params = typed(params.iter().copied(), &types);
+                        driver.client.$typed(&text, &params).await
+                    }
+                };
+                if !driver.may_repeat(query, &result) {
                     return result;
                 }
-                driver.client.$name(&driver.resolve(query).await?, params).await
             }))
         }
     };
-    (@one_text [$($asynchronous:tt)?], [$($receiver:tt)?], $run:ident,
-        $(#[$docs:meta])* $text:ident $name:ident($($argument:ident: $type:ty)?) -> $output:ty) => {
+    (@one_typed [$($asynchronous:tt)?], [$($receiver:tt)?], $run:ident,
+        $(#[$docs:meta])* $name:ident -> $output:ty) => {
         $(#[$docs])*
         ///
         /// # Errors
@@ -94,10 +132,11 @@ macro_rules! methods {
         pub $($asynchronous)? fn $name(
             &$($receiver)? self,
             query: &str,
-            $($argument: $type)?
+            params: &[(&(dyn ToSql + Sync), Type)],
         ) -> Result<$output, Error> {
-            $run!(self, call(&self.core, Text::$text(query), async |driver| {
-                driver.client.$name(query, $($argument)?).await
+            $run!(self, call(&self.core, Request::text(query), async |mut driver| {
+                driver.resolve_typed(query, params).await?;
+                driver.client.$name(query, params).await
             }))
         }
     };

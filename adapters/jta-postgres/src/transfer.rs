@@ -7,13 +7,14 @@ use std::task::{Context, Poll, ready};
 use async_stream::{stream, try_stream};
 use bytes::Bytes;
 use futures_util::{SinkExt, Stream, StreamExt};
-use jta_sql::{CopyIn, CopyStep, CopySteps, Failure, Outcome, ResultStream, Text};
+use jta_sql::{CopyIn, CopyStep, CopySteps, Failure, Outcome, ResultStream};
+use jta_xa::{XaCode, XaError};
 use postgres::types::{BorrowToSql, ToSql, Type};
 use postgres::{Row, Statement};
 use tokio_postgres::{Client, CopyInSink, CopyOutStream, RowStream};
 
 use crate::Error;
-use crate::statement::{Core, Query, start};
+use crate::statement::{Core, Form, Query, Request, start, typed};
 use crate::wire::{PgWire, Pump};
 
 type Running = jta_sql::Statement<PgWire>;
@@ -39,14 +40,22 @@ impl Rows {
         query: Query<'_>,
         params: Vec<P>,
     ) -> Result<Self, Error> {
-        let started = start(core, query.into(), async |mut driver| {
-            let params = &params;
-            let prepared = driver.resolve(query).await?;
-            let result = driver.client.query_raw(&prepared, borrowed(params)).await;
-            if !driver.may_repeat(&result) {
-                return result;
+        let started = start(core, Request::Run(query), async |mut driver| {
+            loop {
+                let params = &params;
+                let result = match driver.resolve(query, params.len()).await? {
+                    Form::Prepared(prepared) => {
+                        driver.client.query_raw(&prepared, borrowed(params)).await
+                    }
+                    Form::Typed(text, types) => {
+                        let params = typed(borrowed(params), &types);
+                        driver.client.query_typed_raw(&text, params).await
+                    }
+                };
+                if !driver.may_repeat(query, &result) {
+                    return result;
+                }
             }
-            driver.client.query_raw(&driver.resolve(query).await?, borrowed(params)).await
         });
         started.await.map(Self::new)
     }
@@ -56,7 +65,10 @@ impl Rows {
         sql: &str,
         params: Vec<(P, Type)>,
     ) -> Result<Self, Error> {
-        let started = start(core, Text::Run(sql), async |driver| {
+        let types: Vec<_> = params.iter().map(|(_, kind)| ((), kind.clone())).collect();
+        let types = &types;
+        let started = start(core, Request::text(sql), async |mut driver| {
+            driver.resolve_typed(sql, types).await?;
             driver.client.query_typed_raw(sql, params).await
         });
         started.await.map(Self::new)
@@ -153,7 +165,17 @@ async fn fail(statement: Running, (outcome, error): (Outcome, Error)) -> Error {
 }
 
 async fn prepare(core: &Core, query: Query<'_>) -> Result<(Running, Statement), Error> {
-    start(core, query.into(), async |mut driver| driver.resolve(query).await).await
+    let resolve = start(core, Request::Run(query), async |mut driver| match driver.may_copy() {
+        true => driver.resolve_copy(query).await.map(Some),
+        false => Ok(None),
+    });
+    let (statement, prepared) = resolve.await?;
+    let Some(prepared) = prepared else {
+        statement.finish(Outcome::Neutral)?;
+        let text = "behind a pooler, COPY works only inside a transaction: begin one";
+        return Err(XaError::new(XaCode::PROTO, text).into());
+    };
+    Ok((statement, prepared))
 }
 
 /// The driver stops reading at a copy's last byte or its count. Outside a transaction the commit
@@ -201,6 +223,8 @@ fn write(
 ) -> impl Stream<Item = Result<u64, Error>> + Send {
     stream! {
         let started = drive(&mut statement, async |client| client.copy_in(&prepared).await).await;
+        // Behind a pooler the statement must be closed before the transaction ends.
+        drop(prepared);
         let end = match started {
             Err(error) => Err(error),
             Ok(sink) => {

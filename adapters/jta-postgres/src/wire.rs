@@ -1,25 +1,22 @@
 use std::future::poll_fn;
-use std::num::NonZeroUsize;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use jta_sql::{Attempt, Failure, Reactor, Rows, Server, Url, Wire};
 use jta_xa::XaResult;
-use lru::LruCache;
-use tokio_postgres::{Client, Error, SimpleQueryMessage, Statement};
+use tokio_postgres::{Client, Error, SimpleQueryMessage};
 
+use crate::cache::{StatementCache, Texts};
 use crate::config::{Config, Transport, server_failure};
-
-/// How many prepared statements a session keeps.
-const CACHED_STATEMENTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 /// A connection of `tokio-postgres`, which the `postgres` crate wraps too. Going beneath that crate
 /// allows deadlines, and sending `BEGIN` together with the first statement.
 pub(crate) struct PgWire {
     // The client goes first, so that the pump says goodbye to the server when it is dropped.
     pub(crate) client: Client,
-    pub(crate) cache: LruCache<String, Statement>,
+    pub(crate) cache: StatementCache,
+    pub(crate) texts: Texts,
     pub(crate) pump: Pump,
     reactor: Reactor,
 }
@@ -81,7 +78,7 @@ impl Wire for PgWire {
         let reactor = Reactor::choose()?;
         let (client, transport) = reactor.enter(config.connect(&attempt)).await??;
         let pump = Pump(Ok(Box::new(transport)));
-        Ok(Self { client, cache: LruCache::new(CACHED_STATEMENTS), pump, reactor })
+        Ok(Self { client, cache: StatementCache::new(), texts: Texts::new(), pump, reactor })
     }
 
     async fn within<F: Future + Send>(limit: Duration, future: F) -> Option<F::Output> {

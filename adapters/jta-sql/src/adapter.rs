@@ -232,7 +232,21 @@ macro_rules! blocking_adapter {
                     self.core.set_deadline(deadline);
                 }
 
+                fn session_generation(&self) -> u64 {
+                    self.core.session_generation()
+                }
+
                 blocking_call!(ping() -> ());
+                blocking_call!(reset() -> bool);
+            }
+
+            impl Drop for $client {
+                fn drop(&mut self) {
+                    $(self.held = None::<$held>;)?
+                    if let Some(release) = self.core.release() {
+                        self.runner.block_on(release);
+                    }
+                }
             }
 
             impl $client {
@@ -314,7 +328,22 @@ macro_rules! async_adapter {
                     self.core.is_reusable()
                 }
 
+                fn session_generation(&self) -> u64 {
+                    self.core.session_generation()
+                }
+
                 async_call!(ping() -> ());
+                async_call!(reset() -> bool);
+            }
+
+            impl Drop for $client {
+                fn drop(&mut self) {
+                    if let Some(release) = self.core.release()
+                        && let Ok(runtime) = ::tokio::runtime::Handle::try_current()
+                    {
+                        runtime.spawn(release);
+                    }
+                }
             }
 
             impl $client {

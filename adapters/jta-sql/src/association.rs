@@ -6,6 +6,7 @@ use std::sync::Arc;
 use jta_xa::{Flags, XaCode, XaError, XaResult, Xid};
 
 use crate::branch::{Branch, Local, Phase, Work};
+use crate::calls::Calls;
 use crate::claims::Claim;
 use crate::connection::bad_flags;
 use crate::{Connection, Wire};
@@ -47,8 +48,11 @@ impl<W: Wire> Connection<W> {
     /// As there.
     pub async fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
         self.check_xid(xid)?;
+        if flags == Flags::NONE {
+            return self.start_new(xid).await;
+        }
+        self.verify_local().await?;
         let found = match flags {
-            Flags::NONE => return self.start_new(xid).await,
             Flags::JOIN => self.take_up(xid, "join", Phase::Ended)?,
             Flags::RESUME => self.take_up(xid, "resume", Phase::Suspended)?,
             _ => return Err(bad_flags("start", flags)),
@@ -64,6 +68,15 @@ impl<W: Wire> Connection<W> {
         }
         let mut guard = self.lock_first_session().await?;
         self.roll_back_abandoned(&mut guard).await?;
+        let session = Arc::clone(&guard.session);
+        // Behind a pooler nothing is sent now, so this is the only look at local work.
+        if session.facts.pooler.is_some() {
+            *session.pooled() = None;
+            self.verify_local_in(&mut guard).await?;
+            if self.table().local != Local::AutoCommit {
+                return Err(outside());
+            }
+        }
         let serial = {
             let mut table = self.table();
             table.check_unassociated()?;
@@ -80,6 +93,9 @@ impl<W: Wire> Connection<W> {
                 phase: Phase::Active,
                 work: if self.dialect().begins_late() { Work::NotBegun } else { Work::Empty },
                 writes: false,
+                calls: Calls::default(),
+                conflict: None,
+                unseen: false,
                 rollback_only: None,
                 aborted: None,
             });
@@ -87,12 +103,12 @@ impl<W: Wire> Connection<W> {
         };
         // Whether a local transaction is open is for the server to say: text can mislead.
         let safeguard = guard.state.safeguard;
-        let started = self.dialect().start(&mut guard, xid, safeguard).await;
+        let started = self.dialect().start(&mut guard, &session.facts, xid, safeguard).await;
         let mut table = self.table();
         let error = match started {
             Ok(active) => {
                 guard.state.safeguard.active = active;
-                table.local = Local::AutoCommit;
+                (table.local, table.unverified) = (Local::AutoCommit, false);
                 return Ok(());
             }
             Err(error) => error,

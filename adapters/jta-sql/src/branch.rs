@@ -4,6 +4,7 @@ use std::time::{Instant, SystemTime};
 
 use jta_xa::{XaCode, XaError, XaResult, Xid};
 
+use crate::calls::Calls;
 use crate::dialect::{Cause, Dialect};
 use crate::session::Session;
 use crate::{Failure, Wire};
@@ -39,21 +40,35 @@ pub(crate) struct Branch<W> {
     pub(crate) work: Work,
     /// The text of one of its statements writes or notifies.
     pub(crate) writes: bool,
+    /// What its statements have called, for as long as none of them plainly writes.
+    pub(crate) calls: Calls,
+    /// Its last statement lost to other work, and the server let the branch go on. If the
+    /// application gives up now, running it again may succeed.
+    pub(crate) conflict: Option<XaError>,
+    /// The application read the end of its last statement out of our sight.
+    pub(crate) unseen: bool,
     /// Why it can only roll back.
     pub(crate) rollback_only: Option<XaError>,
-    /// The error that has spoilt it, which a return to a savepoint would mend.
+    /// The error that has aborted it, which a return to a savepoint would mend.
     pub(crate) aborted: Option<XaError>,
 }
 
 impl<W: Wire> Branch<W> {
-    /// Learns from an error in one of the application's statements.
-    pub(crate) fn note(&mut self, failure: &Failure) {
+    /// Learns from an error in one of the application's statements. `stale` says that it came of a
+    /// statement that was prepared too long ago.
+    pub(crate) fn note(&mut self, failure: &Failure, stale: bool) {
         let dialect = W::SERVER.dialect();
         let cause = dialect.cause(failure);
+        let error = || match stale {
+            true => XaError::new(XaCode::RB_TRANSIENT, failure.clone()),
+            false => rollback_error(dialect, failure),
+        };
         if failure.is_lost() || !dialect.errors_abort() && matches!(cause, Cause::RolledBack(_)) {
-            self.rollback_only.get_or_insert_with(|| rollback_error(dialect, failure));
-        } else if dialect.errors_abort() && self.aborted.is_none() {
-            self.aborted = Some(rollback_error(dialect, failure));
+            self.rollback_only.get_or_insert_with(error);
+        } else if dialect.errors_abort() {
+            self.aborted.get_or_insert_with(error);
+        } else {
+            self.conflict = (stale || cause == Cause::Conflict).then(error);
         }
     }
 
@@ -71,11 +86,12 @@ impl<W: Wire> Branch<W> {
     }
 }
 
-/// The `XA_RB*` answer for a branch that `failure` has cost its life.
+/// The `XA_RB*` answer for a branch that rolls back because of `failure`.
 pub(crate) fn rollback_error(dialect: &dyn Dialect, failure: &Failure) -> XaError {
     let code = match dialect.cause(failure) {
         _ if failure.is_lost() => XaCode::RB_COMM_FAIL,
         Cause::RolledBack(code) => code,
+        Cause::Conflict => XaCode::RB_TRANSIENT,
         Cause::Constraint => XaCode::RB_INTEGRITY,
         Cause::Ended => {
             return XaError::new(XaCode::RB_PROTO, "the application rolled the branch back itself");
@@ -85,7 +101,7 @@ pub(crate) fn rollback_error(dialect: &dyn Dialect, failure: &Failure) -> XaErro
     XaError::new(code, failure.clone())
 }
 
-/// The state of local work, as far as the text of its statements tells.
+/// The state of local work, as the server has told it, or else the text of its statements.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Local {
     AutoCommit,
@@ -104,6 +120,8 @@ pub(crate) struct Table<W> {
     /// Branches that the application ended itself, until they are forgotten.
     pub(crate) heuristic: Vec<Xid>,
     pub(crate) local: Local,
+    /// A statement may have changed `local` in a way that its text does not show.
+    pub(crate) unverified: bool,
     pub(crate) interrupted: bool,
     pub(crate) next_serial: u64,
     pub(crate) scanning: bool,
@@ -120,6 +138,7 @@ impl<W: Wire> Table<W> {
             branches: Vec::new(),
             heuristic: Vec::new(),
             local: Local::AutoCommit,
+            unverified: false,
             interrupted: false,
             next_serial: 1,
             scanning: false,
@@ -127,6 +146,11 @@ impl<W: Wire> Table<W> {
             has_markers: false,
             deadline: None,
         }
+    }
+
+    /// Whether the first free session is certainly outside a transaction, and stays so.
+    pub(crate) fn is_in_auto_commit(&self) -> bool {
+        self.local == Local::AutoCommit && !self.unverified
     }
 
     pub(crate) fn find(&mut self, xid: &Xid) -> Option<&mut Branch<W>> {

@@ -8,9 +8,9 @@ use jta_xa::{Vote, XaCode, XaError, XaResult, Xid};
 use crate::branch::{Phase, Work, rollback_error};
 use crate::claims::Claim;
 use crate::connection::{ended_by_application, held_elsewhere, unknown};
-use crate::dialect::{Cause, Sql, Undone};
+use crate::dialect::{Cause, Plan, Sql, Undone};
 use crate::session::{Session, SessionGuard};
-use crate::{Connection, Failure, Wire};
+use crate::{Connection, Failure, Rows, Wire};
 
 /// How long an interrupt waits for an idle session to roll back, before it ends the session.
 const INTERRUPT_PATIENCE: Duration = Duration::from_millis(300);
@@ -33,23 +33,28 @@ impl<W: Wire> Connection<W> {
             return Err(XaError::new(XaCode::PROTO, "a last resource is never prepared"));
         }
         let mut ended = self.take_ended(xid, "prepare").await?;
-        let writes = self.table().numbered(ended.serial).is_some_and(|branch| branch.writes);
-        let written = match ended.work {
-            Work::NotBegun | Work::Empty => Ok(false),
-            Work::Statements if writes => Ok(true),
-            Work::Statements => self.dialect().may_have_written(&mut ended.guard).await,
+        let calls = self
+            .table()
+            .numbered(ended.serial)
+            .and_then(|branch| (!branch.writes).then(|| std::mem::take(&mut branch.calls)));
+        let pooled = ended.guard.session.pooled().clone();
+        let plan = match ended.work {
+            Work::NotBegun | Work::Empty => Ok(Plan::ReadOnly),
+            Work::Statements => self.dialect().plan_vote(&mut ended.guard, calls, pooled).await,
         };
-        match written {
-            Ok(true) => {
+        match plan {
+            Ok(Plan::Prepare(first)) => {
                 let message = self.dialect().prepare(
                     &ended.guard.session.facts,
                     xid,
                     ended.guard.state.safeguard,
                 );
-                self.send(ended, &message, true).await?;
+                self.send(ended, &(first + &message), true).await?;
             }
-            // Committing, not rolling back, delivers a notification that a function has sent.
-            Ok(false) => return self.commit_ended(ended, "").await.map(|()| Vote::ReadOnly),
+            // A commit keeps what the branch has set, and lets its reads count for serializability.
+            Ok(Plan::ReadOnly) => {
+                return self.commit_ended(ended, "").await.map(|()| Vote::ReadOnly);
+            }
             Err(failure) => return Err(self.refused(ended, failure).await),
         }
         Ok(Vote::Commit)
@@ -92,6 +97,9 @@ impl<W: Wire> Connection<W> {
                 message = format!("{begin};{message}");
             }
         }
+        if let Some(pooled) = &*ended.guard.session.pooled() {
+            message.insert_str(0, &self.dialect().before_pooled_commit(pooled));
+        }
         self.send(ended, &message, false).await
     }
 
@@ -117,7 +125,7 @@ impl<W: Wire> Connection<W> {
             }
             match guard.take().filter(|guard| Arc::ptr_eq(&guard.session, &session)) {
                 Some(guard) => return Ok(EndedBranch { xid, serial, work, guard }),
-                // A statement that is still running may change the verdict, so look again.
+                // A statement that is still running may fail the branch, so look again.
                 None => match session.lock_to_complete().await {
                     Ok(locked) => guard = Some(locked),
                     Err(failure) => {
@@ -173,7 +181,10 @@ impl<W: Wire> Connection<W> {
     /// Cleans up after a vote or a commit that failed, and says what became of the branch.
     async fn refused(&self, mut ended: EndedBranch<'_, W>, failure: Failure) -> XaError {
         let (xid, serial) = (ended.xid, ended.serial);
-        let undone = match self.dialect().undo(&mut ended.guard, xid, serial).await {
+        let session = Arc::clone(&ended.guard.session);
+        let undo =
+            self.dialect().undo(&mut ended.guard, &session.facts, (xid, serial), Some(&failure));
+        let undone = match undo.await {
             Ok(undone) if !failure.is_lost() => undone,
             _ => {
                 ended.guard.session.close("the connection was closed because a rollback failed");
@@ -204,12 +215,23 @@ impl<W: Wire> Connection<W> {
     /// As there.
     pub async fn rollback(&self, xid: &Xid) -> XaResult<()> {
         self.check_xid(xid)?;
-        let found = self.table().find(xid).map(|branch| (branch.serial, branch.rollback_cause()));
-        let Some((serial, rollback_cause)) = found else { return self.finish(xid, false).await };
+        let found = self.table().find(xid).map(|branch| (branch.serial, branch.unseen));
+        let Some((serial, unseen)) = found else { return self.finish(xid, false).await };
+        let unseen = if unseen { Box::pin(self.unseen_error(serial)).await } else { None };
+        let causes = self
+            .table()
+            .numbered(serial)
+            .map(|it| [it.rollback_cause(), it.conflict.take(), unseen]);
         self.abort(xid, serial).await?;
-        rollback_cause
-            .filter(|rollback_cause| rollback_cause.code().is_transient())
-            .map_or(Ok(()), Err)
+        let mut causes = causes.into_iter().flatten().flatten();
+        causes.find(|cause| cause.code().is_transient()).map_or(Ok(()), Err)
+    }
+
+    /// Asks the server for the error that the application may have read from a stream.
+    async fn unseen_error(&self, serial: u64) -> Option<XaError> {
+        let session = Arc::clone(&self.table().numbered(serial)?.session);
+        let failure = self.dialect().last_error(&mut session.try_lock()?).await.ok()??;
+        Some(rollback_error(self.dialect(), &failure))
     }
 
     /// Rolls back a branch that this connection holds, without waiting for a statement.
@@ -241,7 +263,7 @@ impl<W: Wire> Connection<W> {
         }
     }
 
-    /// Rolls a condemned branch back on its own session, unless that is busy or fails.
+    /// Rolls a rollback-only branch back on its own session, unless that is busy or fails.
     async fn undo_if_idle(
         &self,
         session: &Arc<Session<W>>,
@@ -258,7 +280,8 @@ impl<W: Wire> Connection<W> {
             None | Some((_, Work::NotBegun)) => return Some(Undone::RolledBack),
             Some(_) => {}
         }
-        let undone = self.dialect().undo(&mut guard, xid, serial).await.ok()?;
+        let undone =
+            self.dialect().undo(&mut guard, &session.facts, (xid, serial), None).await.ok()?;
         if let Some(branch) = self.table().numbered(serial) {
             branch.work = Work::NotBegun;
         }
@@ -271,7 +294,7 @@ impl<W: Wire> Connection<W> {
             return Err(ended_by_application(xid));
         }
         let mut guard = self.lock_free_session().await?;
-        let answer = guard.run(&self.dialect().finish(xid, commit)).await;
+        let answer = self.send_finish(&mut guard, xid, commit).await;
         if !commit
             && answer.is_ok()
             && let Some(flush) = guard.session.facts.flush.clone()
@@ -300,6 +323,31 @@ impl<W: Wire> Connection<W> {
         };
         claims.release(xid, Claim::Sent);
         result
+    }
+
+    /// Finishes a prepared branch, under its owner's role if the server wants that.
+    async fn send_finish(
+        &self,
+        guard: &mut SessionGuard<W>,
+        xid: &Xid,
+        commit: bool,
+    ) -> Result<Rows, Failure> {
+        let (message, session) = (self.dialect().finish(xid, commit), Arc::clone(&guard.session));
+        if !guard.state.needs_owner {
+            match guard.run(&message).await {
+                Err(failure) if self.dialect().cause(&failure) == Cause::Denied => {}
+                answer => return answer,
+            }
+        }
+        let restore = self.dialect().become_owner(guard, &session.facts, xid).await?;
+        guard.state.needs_owner = restore.is_some();
+        let answer = guard.run(&message).await;
+        if let Some(restore) = restore
+            && guard.run(&restore).await.is_err()
+        {
+            session.close("the connection was closed because its role could not be restored");
+        }
+        answer
     }
 
     /// See `XaResource::forget`.

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use jta_xa::{Flags, Gate, ResourceInfo, XaCode, XaError, XaResult, Xid};
 
-use crate::branch::{Local, Phase, Table};
+use crate::branch::{Phase, Table};
 use crate::claims::Claim;
 use crate::dialect::{Cause, Dialect};
 use crate::session::{Session, SessionGuard};
@@ -22,6 +22,7 @@ struct Shared<W: Wire> {
     source: Source<W>,
     info: ResourceInfo,
     process: Process,
+    begin_local: String,
     table: Mutex<Table<W>>,
 }
 
@@ -34,6 +35,7 @@ impl<W: Wire> Connection<W> {
             source,
             info,
             process: Process::current(),
+            begin_local: W::SERVER.dialect().begin_local(&session.facts),
             table: Mutex::new(Table::new(session)),
         }))
     }
@@ -50,6 +52,11 @@ impl<W: Wire> Connection<W> {
         W::SERVER.dialect()
     }
 
+    /// The statement that begins a local transaction.
+    pub(crate) fn begin_local(&self) -> &str {
+        &self.0.begin_local
+    }
+
     pub(crate) fn table(&self) -> MutexGuard<'_, Table<W>> {
         self.0.table.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -63,16 +70,6 @@ impl<W: Wire> Connection<W> {
     pub fn client(&self, gate: Gate) -> Client<W> {
         let branch = self.table().active().map(|branch| branch.serial);
         Client::new(self.share(), branch, gate)
-    }
-
-    /// See `XaConnection::is_reusable`.
-    pub fn is_reusable(&self) -> bool {
-        let table = self.table();
-        !table.interrupted
-            && table.local == Local::AutoCommit
-            && table.branches.is_empty()
-            && table.heuristic.is_empty()
-            && table.free.iter().all(|session| session.is_idle())
     }
 
     /// See `XaResource::recover`. The first call of a scan returns all of it.
@@ -153,9 +150,9 @@ impl<W: Wire> Connection<W> {
 
     /// Takes a session that is inside no transaction.
     pub(crate) async fn lock_free_session(&self) -> XaResult<SessionGuard<W>> {
-        let pick = |table: &Table<W>| {
-            Ok(table.free.get(usize::from(table.local != Local::AutoCommit)).cloned())
-        };
+        self.verify_local().await?;
+        let pick =
+            |table: &Table<W>| Ok(table.free.get(usize::from(!table.is_in_auto_commit())).cloned());
         self.lock_picked(pick).await
     }
 
@@ -166,7 +163,7 @@ impl<W: Wire> Connection<W> {
     }
 
     /// Takes the session that `pick` chooses, opening one if it finds none. A session changes its
-    /// role only during a turn, so the choice holds until the turn is dropped.
+    /// role only while it is locked, so the choice holds until the guard is dropped.
     async fn lock_picked(
         &self,
         pick: impl Fn(&Table<W>) -> XaResult<Option<Arc<Session<W>>>>,

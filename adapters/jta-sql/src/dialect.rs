@@ -6,7 +6,9 @@ use std::time::SystemTime;
 
 use jta_xa::{BoxFuture, XaCode, XaResult, Xid};
 
-use crate::{Failure, Options, Rows, Server};
+use crate::branch::Local;
+use crate::calls::Calls;
+use crate::{Failure, IsolationLevel, Options, Rows, Server};
 
 pub(crate) type Answer<'a, T> = BoxFuture<'a, Result<T, Failure>>;
 
@@ -19,6 +21,11 @@ pub(crate) trait Sql: Send {
 #[derive(Debug, Clone)]
 pub(crate) struct Facts {
     pub(crate) identity: String,
+    /// Who a new session is: PostgreSQL's `session_user`, or MySQL's `CURRENT_ROLE()`.
+    pub(crate) account: String,
+    pub(crate) isolation_level: Option<IsolationLevel>,
+    /// Set if the session is reached through a pooler.
+    pub(crate) pooler: Option<Pooler>,
     pub(crate) replica: bool,
     /// Transactions are read-only unless they ask, and a branch must not override that.
     pub(crate) read_only: bool,
@@ -41,6 +48,32 @@ pub(crate) enum BinaryLog {
     MySql,
 }
 
+/// A proxy such as PgBouncer, which may give each transaction another session of the server, and
+/// that session to another client afterwards.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Pooler {
+    /// The server can watch a session's socket while a statement runs.
+    pub(crate) watches_socket: bool,
+}
+
+/// A branch's transaction in the session that a pooler has given it.
+#[derive(Debug, Clone)]
+pub(crate) struct PooledTransaction {
+    /// Names the session to [`Dialect::kill`], for as long as it is in this transaction.
+    pub(crate) handle: String,
+    /// The role that the session had before, as a literal.
+    pub(crate) role: String,
+}
+
+/// How an ended branch is to vote.
+#[derive(Debug)]
+pub(crate) enum Plan {
+    /// It is proven to have done nothing.
+    ReadOnly,
+    /// It is prepared, after these statements.
+    Prepare(String),
+}
+
 /// A session's guard against writes that would commit outside its branch, should the branch end
 /// without the adapter's knowing.
 #[derive(Debug, Clone, Copy, Default)]
@@ -55,7 +88,9 @@ pub(crate) struct Safeguard {
 pub(crate) enum Cause {
     /// The server has rolled the transaction back, or will accept nothing else.
     RolledBack(XaCode),
-    /// An earlier error has spoilt the transaction.
+    /// A statement lost to other work, as when a lock was not granted in time.
+    Conflict,
+    /// An earlier error has aborted the transaction.
     Aborted,
     /// The branch's transaction is not the open one.
     Ended,
@@ -100,24 +135,25 @@ pub(crate) trait Dialect: Sync {
 
     fn cause(&self, failure: &Failure) -> Cause;
 
-    /// Whether every error spoils a transaction, until it returns to a savepoint.
+    /// Whether every error aborts a transaction, until it returns to a savepoint.
     fn errors_abort(&self) -> bool;
 
     /// Whether the server can name this branch.
     fn accepts(&self, xid: &Xid) -> bool;
 
-    /// Readies a free session for a branch. Returns whether the fence stands now.
+    /// Readies a free session for a branch. Returns whether the safeguard is up now.
     fn start<'a>(
         &self,
         sql: &'a mut dyn Sql,
+        facts: &'a Facts,
         xid: &'a Xid,
         safeguard: Safeguard,
     ) -> BoxFuture<'a, XaResult<bool>>;
 
-    /// Puts the fence up inside a branch, if `start` may leave it down.
+    /// Puts the safeguard up inside a branch, if `start` may leave it down.
     fn safeguard(&self) -> Option<&'static str>;
 
-    /// Takes the fence down for local work, if it outlasts a branch.
+    /// Takes the safeguard down for local work, if it outlasts a branch.
     fn lift_safeguard(&self) -> Option<&'static str>;
 
     /// Whether `start` leaves it to [`begin`](Self::begin) to open the transaction.
@@ -126,8 +162,38 @@ pub(crate) trait Dialect: Sync {
     /// What must precede the branch's first statement, unless `start` has begun it.
     fn begin(&self, facts: &Facts, serial: u64) -> Option<String>;
 
-    /// Whether the open branch may have changed anything.
-    fn may_have_written<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, bool>;
+    /// Reads the answer to [`begin`](Self::begin) behind a pooler.
+    fn pooled_transaction(&self, _answer: Rows) -> Result<Option<PooledTransaction>, Failure> {
+        Ok(None)
+    }
+
+    /// What begins a local transaction.
+    fn begin_local(&self, facts: &Facts) -> String;
+
+    /// What rolls a local transaction back, whatever the application has set.
+    fn rollback(&self) -> &'static str;
+
+    /// Asks the server whether a session without a branch is in auto-commit.
+    fn local_state<'a>(&self, sql: &'a mut dyn Sql, facts: &'a Facts) -> Answer<'a, Local>;
+
+    /// Makes a session as new, after the driver has done its part. Returns whether it could.
+    fn reset<'a>(&self, sql: &'a mut dyn Sql, facts: &'a Facts) -> Answer<'a, bool>;
+
+    /// Finds out how a branch that has run statements must vote. `calls` is what they called, unless
+    /// one of them plainly writes.
+    fn plan_vote<'a>(
+        &self,
+        _sql: &'a mut dyn Sql,
+        _calls: Option<Calls>,
+        _pooled: Option<PooledTransaction>,
+    ) -> Answer<'a, Plan> {
+        Box::pin(async { Ok(Plan::Prepare(String::new())) })
+    }
+
+    /// What must precede [`commit`](Self::commit) behind a pooler.
+    fn before_pooled_commit(&self, _pooled: &PooledTransaction) -> String {
+        String::new()
+    }
 
     /// Proves that the branch is alive and prepares it, in one message.
     fn prepare(&self, facts: &Facts, xid: &Xid, safeguard: Safeguard) -> String;
@@ -141,7 +207,30 @@ pub(crate) trait Dialect: Sync {
     fn commit(&self, facts: &Facts, xid: &Xid, safeguard: Safeguard, last: &str) -> String;
 
     /// Rolls an unprepared branch back, from any state, and leaves the session free.
-    fn undo<'a>(&self, sql: &'a mut dyn Sql, xid: &'a Xid, serial: u64) -> Answer<'a, Undone>;
+    /// `failure` is that of its vote or commit, if one was sent.
+    fn undo<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        facts: &'a Facts,
+        branch: (&'a Xid, u64),
+        failure: Option<&'a Failure>,
+    ) -> Answer<'a, Undone>;
+
+    /// The error of the session's last statement, if the server keeps that.
+    fn last_error<'a>(&self, _sql: &'a mut dyn Sql) -> Answer<'a, Option<Failure>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// Gives the session the role that may finish a prepared branch. Returns the statement that
+    /// undoes that, if it has changed anything.
+    fn become_owner<'a>(
+        &self,
+        _sql: &'a mut dyn Sql,
+        _facts: &'a Facts,
+        _xid: &'a Xid,
+    ) -> Answer<'a, Option<String>> {
+        Box::pin(async { Ok(None) })
+    }
 
     /// Commits a prepared branch or rolls it back.
     fn finish(&self, xid: &Xid, commit: bool) -> String;

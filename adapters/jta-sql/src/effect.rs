@@ -1,10 +1,28 @@
-//! Reads the application's SQL for what it does to the transaction. This is the first line of
-//! defence, and gives the clear error; each dialect has a second for what text does not show.
+//! Reads the application's SQL for what it does to the transaction. Text gives the clear error, and
+//! says when the server must be asked. It never proves what a procedure or dynamic SQL has done.
 
 use crate::Server;
 use crate::lexer::{Lexer, Token};
 
 const PLAIN: &[&str] = &["SELECT", "INSERT", "UPDATE", "DELETE", "REPLACE", "WITH"];
+/// The other statements of MySQL that neither open a transaction nor switch auto-commit off.
+const STATELESS: &[&str] = &[
+    "ALTER",
+    "CREATE",
+    "DESCRIBE",
+    "DO",
+    "DROP",
+    "EXPLAIN",
+    "RELEASE",
+    "SAVEPOINT",
+    "SHOW",
+    "TABLE",
+    "TRUNCATE",
+    "USE",
+    "VALUES",
+];
+/// The statements of PostgreSQL that take parameters or return rows of any type.
+const TYPED: &[&str] = &["CALL", "EXECUTE", "FETCH", "MERGE", "TABLE", "VALUES"];
 const END_OF_STATEMENT: Token<'static> = Token::Sign(b';');
 
 /// What a message does to the transaction that it runs in.
@@ -23,26 +41,60 @@ pub(crate) struct Effect {
     pub(crate) writes: bool,
     /// It is more than a single query or change of rows, so it may do what its text does not show.
     pub(crate) opaque: bool,
+    /// Outside a branch, only the server can tell afterwards whether the session is in auto-commit.
+    pub(crate) uncertain: bool,
+    /// It ends a transaction in a way that MySQL's `completion_type` can change.
+    pub(crate) may_chain: bool,
+    /// A statement that no branch may run, if PostgreSQL takes a backslash for an escape.
+    pub(crate) forbidden_if_escaped: Option<&'static str>,
+    /// It may take parameters or return rows, and may run inside a transaction.
+    pub(crate) query: bool,
 }
 
 /// The marks of one statement.
 struct Outline<'a> {
     head: [Token<'a>; 3],
     chains: bool,
+    never_chains: bool,
     notifies: bool,
     assigns_autocommit: bool,
 }
 
 impl Effect {
     pub(crate) fn of(server: Server, sql: &str) -> Self {
-        let mut effect = Self::default();
-        let mut lexer = Lexer::new(server, sql).peekable();
+        let mut effect = Self::read(server, Lexer::new(server, sql));
         // Any semicolon counts, in case the server splits the text otherwise than we do.
-        effect.opaque = sql.trim_end().trim_end_matches(';').contains(';')
-            || sql.contains("/*")
-            || !lexer.peek().is_some_and(|first| first.is_any(PLAIN));
-        while lexer.peek().is_some() {
-            effect.add(server, &Outline::read(server, &mut lexer));
+        let several = sql.trim_end().trim_end_matches(';').contains(';');
+        effect.opaque |= several || sql.contains("/*");
+        let ambiguous = several && sql.contains('\\');
+        if server == Server::MySql {
+            let mentions = |word: &[u8]| {
+                sql.as_bytes().windows(word.len()).any(|part| part.eq_ignore_ascii_case(word))
+            };
+            // A comment of this kind is run by some versions only.
+            effect.uncertain |= ambiguous
+                || effect.opaque
+                    && [&b"/*!"[..], b"/*M!", b"autocommit", b"completion_type"]
+                        .into_iter()
+                        .any(mentions);
+        } else if ambiguous {
+            let escaped = Self::read(server, Lexer::with_backslash_escapes(sql));
+            effect.uncertain = (escaped.begins, escaped.ends) != (effect.begins, effect.ends);
+            effect.forbidden_if_escaped = escaped.forbidden;
+        }
+        effect
+    }
+
+    fn read(server: Server, lexer: Lexer<'_>) -> Self {
+        let mut tokens = lexer.peekable();
+        let first = tokens.peek().copied().unwrap_or(END_OF_STATEMENT);
+        let mut effect = Self {
+            opaque: !first.is_any(PLAIN),
+            query: first.is_any(PLAIN) || first.is_any(TYPED) || first == Token::Sign(b'('),
+            ..Self::default()
+        };
+        while tokens.peek().is_some() {
+            effect.add(server, &Outline::read(server, &mut tokens));
         }
         effect
     }
@@ -55,6 +107,17 @@ impl Effect {
         let begins = first.is("BEGIN")
             && (postgres || second == END_OF_STATEMENT || second.is("WORK"))
             || first.is("START") && second.is("TRANSACTION");
+
+        let ends = first.is_any(&["COMMIT", "ROLLBACK"]);
+        if !postgres {
+            self.may_chain |= ends && !statement.never_chains;
+            self.uncertain |= !(begins
+                || ends
+                || first.is_any(PLAIN)
+                || first.is_any(STATELESS)
+                || first.is("SET") && !second.is("STATEMENT")
+                || matches!(first, Token::Sign(b'(' | b';')));
+        }
 
         let forbidden = if begins {
             self.begin();
@@ -97,7 +160,13 @@ impl<'a> Outline<'a> {
     /// Takes the tokens of one statement.
     fn read(server: Server, tokens: impl Iterator<Item = Token<'a>>) -> Self {
         let head = [END_OF_STATEMENT; 3];
-        let mut outline = Self { head, chains: false, notifies: false, assigns_autocommit: false };
+        let mut outline = Self {
+            head,
+            chains: false,
+            never_chains: false,
+            notifies: false,
+            assigns_autocommit: false,
+        };
         let mut previous = END_OF_STATEMENT;
         // The body of a function in PostgreSQL, from BEGIN ATOMIC to END, has semicolons inside.
         let mut depth = 0_usize;
@@ -118,6 +187,7 @@ impl<'a> Outline<'a> {
                 depth = depth.saturating_sub(1);
             }
             outline.chains |= previous.is("AND") && token.is("CHAIN");
+            outline.never_chains |= previous.is("NO") && token.is("CHAIN");
             outline.notifies |= token.is("pg_notify");
             outline.assigns_autocommit |=
                 previous.is("autocommit") && matches!(token, Token::Sign(b'=' | b':'));
@@ -200,6 +270,19 @@ mod tests {
         assert!(
             opaque("CALL p()") && opaque("SELECT ';'") && opaque("/*!99999 SELECT */ CALL p()")
         );
+    }
+
+    #[test]
+    fn the_server_is_asked_after_whatever_text_does_not_show() {
+        let uncertain = |server, sql| Effect::of(server, sql).uncertain;
+        for sql in ["CALL p()", "DO 1; EXECUTE s", "SET `AutoCommit` = 0", "LOCK TABLES t READ"] {
+            assert!(uncertain(MySql, sql), "{sql}");
+        }
+        for sql in ["SELECT f() /* why */", "SET @a = 1; USE b;", "BEGIN", "COMMIT", "(SELECT 1)"] {
+            assert!(!uncertain(MySql, sql), "{sql}");
+        }
+        assert!(uncertain(Postgres, r"SELECT '\''; BEGIN; --'"));
+        assert!(!uncertain(Postgres, r"CALL p('\'); SELECT 1"));
     }
 
     proptest! {

@@ -4,7 +4,9 @@ use crate::Server;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Token<'a> {
     Word(&'a [u8]),
-    /// A string, or a quoted name.
+    /// What stands between PostgreSQL's double quotes.
+    Name(&'a [u8]),
+    /// A string, or a quoted name of MySQL.
     Quoted,
     Sign(u8),
 }
@@ -22,12 +24,18 @@ impl Token<'_> {
 /// Splits SQL as the server does with its default settings.
 pub(crate) struct Lexer<'a> {
     server: Server,
+    backslash_escapes: bool,
     rest: &'a [u8],
 }
 
 impl<'a> Lexer<'a> {
     pub(crate) fn new(server: Server, sql: &'a str) -> Self {
-        Self { server, rest: sql.as_bytes() }
+        Self { server, backslash_escapes: server == Server::MySql, rest: sql.as_bytes() }
+    }
+
+    /// Splits SQL as PostgreSQL does with `standard_conforming_strings` off.
+    pub(crate) fn with_backslash_escapes(sql: &'a str) -> Self {
+        Self { backslash_escapes: true, ..Self::new(Server::Postgres, sql) }
     }
 
     fn advance(&mut self, count: usize) -> &'a [u8] {
@@ -72,6 +80,13 @@ impl<'a> Lexer<'a> {
         }
     }
 
+    fn name(&mut self) -> Token<'a> {
+        let start = self.rest;
+        self.quoted(b'"', false);
+        let quoted = &start[1..start.len() - self.rest.len()];
+        Token::Name(quoted.strip_suffix(b"\"").unwrap_or(quoted))
+    }
+
     /// PostgreSQL's `$tag$ … $tag$`, or else the sign of a parameter.
     fn dollar(&mut self) -> Token<'a> {
         let name = self.rest[1..].iter().take_while(|&&byte| byte != b'$' && in_word(byte)).count();
@@ -110,7 +125,10 @@ impl<'a> Iterator for Lexer<'a> {
                 }
                 [b'*', b'/', ..] if mysql => _ = self.advance(2),
                 [b'/', b'*', ..] => self.skip_comment(),
-                [quote @ (b'\'' | b'"'), ..] => return Some(self.quoted(quote, mysql)),
+                [b'"', ..] if !mysql => return Some(self.name()),
+                [quote @ (b'\'' | b'"'), ..] => {
+                    return Some(self.quoted(quote, self.backslash_escapes));
+                }
                 [b'`', ..] if mysql => return Some(self.quoted(b'`', false)),
                 [b'e' | b'E', b'\'', ..] if !mysql => {
                     self.advance(1);

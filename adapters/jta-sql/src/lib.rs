@@ -26,6 +26,7 @@
 mod adapter;
 mod association;
 mod branch;
+mod calls;
 mod claims;
 mod client;
 mod completion;
@@ -43,8 +44,10 @@ mod lock;
 mod markers;
 mod password;
 mod peer;
+mod pooler;
 #[cfg(feature = "tokio")]
 mod reactor;
+mod reuse;
 mod role;
 mod runner;
 mod session;

@@ -18,11 +18,12 @@ trait Open: Send + Sync {
 
 impl<W: Wire> Open for Client<W> {
     fn end(&self, commit: bool) -> BoxFuture<'_, XaResult<()>> {
+        let rollback = W::SERVER.dialect().rollback();
         // PostgreSQL lets COMMIT succeed on a failed transaction, but not a query before it.
         let sql = match (commit, W::SERVER) {
             (true, Server::Postgres) => "SELECT;COMMIT",
-            (true, Server::MySql) => "COMMIT",
-            (false, _) => "ROLLBACK",
+            (true, Server::MySql) => "COMMIT AND NO CHAIN NO RELEASE",
+            (false, _) => rollback,
         };
         let refused: fn(Failure) -> XaError = if commit {
             |failure| rollback_error(W::SERVER.dialect(), &failure)
@@ -31,7 +32,7 @@ impl<W: Wire> Open for Client<W> {
         };
         Box::pin(async move {
             let ended = self.0.control(sql, refused).await;
-            if ended.is_err() && self.0.control("ROLLBACK", Into::into).await.is_err() {
+            if ended.is_err() && self.0.control(rollback, Into::into).await.is_err() {
                 self.abandon();
             }
             ended
@@ -54,11 +55,12 @@ impl<W: Wire> Client<W> {
     }
 
     async fn begin(&self) -> XaResult<()> {
+        self.0.connection.verify_local().await?;
         let local = self.0.connection.table().local;
         if !self.0.is_enlisted() && matches!(local, Local::Open | Local::Manual) {
             return Err(XaError::new(XaCode::OUTSIDE, "a local transaction is open already"));
         }
-        self.0.control("BEGIN", Into::into).await
+        self.0.control(self.0.connection.begin_local(), Into::into).await
     }
 }
 

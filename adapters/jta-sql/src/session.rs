@@ -1,7 +1,7 @@
 use std::fmt;
 use std::pin::pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use async_lock::OnceCell;
@@ -9,7 +9,7 @@ use futures_util::future::{Either, select};
 use jta_xa::XaResult;
 
 use crate::contention::{Holder, HolderCell, Purpose};
-use crate::dialect::{Answer, Facts, Safeguard, Sql};
+use crate::dialect::{Answer, Facts, PooledTransaction, Safeguard, Sql};
 use crate::fork::WireSlot;
 use crate::lock::{Lock, Locked, RunningCall};
 use crate::peer::Peer;
@@ -65,7 +65,7 @@ impl fmt::Debug for Stop {
     }
 }
 
-/// One session on the server. It holds one transaction at a time, and callers take turns.
+/// One session on the server. It holds one transaction at a time, and one caller at a time locks it.
 pub(crate) struct Session<W> {
     pub(crate) state: Lock<SessionState<W>>,
     pub(crate) limit: Duration,
@@ -76,6 +76,10 @@ pub(crate) struct Session<W> {
     pub(crate) stop: Stop,
     /// Somebody has tried to end it on the server.
     pub(crate) killed: AtomicBool,
+    /// Tells it from every other session of the process. Never 0.
+    pub(crate) number: u64,
+    /// Where the pooler has put its latest branch.
+    pooled: std::sync::Mutex<Option<PooledTransaction>>,
 }
 
 pub(crate) struct SessionState<W> {
@@ -83,10 +87,20 @@ pub(crate) struct SessionState<W> {
     pub(crate) safeguard: Safeguard,
     /// The application left rows unread, so its statement may still be running.
     pub(crate) unread: bool,
+    /// It has run or prepared a statement after which text no longer tells what a prepared
+    /// statement, or MySQL's `COMMIT`, leaves behind.
+    pub(crate) text_misleads: bool,
+    /// The source's count of schema changes when the driver's statement cache was last emptied.
+    pub(crate) schema_changes: Option<u64>,
+    /// It has been refused a prepared branch of another role.
+    pub(crate) needs_owner: bool,
+    /// The driver cannot work properly in it any more, so a pool should replace it.
+    pub(crate) retired: bool,
 }
 
 impl<W: Wire> Session<W> {
     pub(crate) fn new(wire: W, facts: Facts, peer: Peer, limit: Duration) -> Arc<Self> {
+        static OPENED: AtomicU64 = AtomicU64::new(1);
         let (holder, process) = (HolderCell::default(), Process::current());
         let breaker = wire.breaker().map(|breaker| process.clone().confine(breaker));
         let stop = Stop(Arc::new(Signal {
@@ -98,6 +112,10 @@ impl<W: Wire> Session<W> {
             wire: WireSlot::new(wire),
             safeguard: Safeguard::default(),
             unread: false,
+            text_misleads: false,
+            schema_changes: None,
+            needs_owner: false,
+            retired: false,
         });
         Arc::new(Self {
             state,
@@ -108,6 +126,8 @@ impl<W: Wire> Session<W> {
             facts,
             stop,
             killed: AtomicBool::new(false),
+            number: OPENED.fetch_add(1, Ordering::Relaxed),
+            pooled: std::sync::Mutex::default(),
         })
     }
 
@@ -139,16 +159,28 @@ impl<W: Wire> Session<W> {
         let works = |wire: &mut W| wire.fault().is_none();
         self.stop.reason().is_none()
             && !self.peer.is_stale()
-            && self
-                .try_acquire()
-                .is_some_and(|mut state| !state.unread && state.wire.as_mut().is_some_and(works))
+            && self.try_acquire().is_some_and(|mut state| {
+                !state.unread && !state.retired && state.wire.as_mut().is_some_and(works)
+            })
     }
 
-    /// Closes the socket, now or as soon as the call that has the turn wakes up.
+    /// Closes the socket, now or as soon as the call that has locked it wakes up.
     pub(crate) fn close(&self, reason: &str) {
         self.stop.raise(reason);
         if let Some(mut state) = self.state.try_lock() {
             state.wire.close();
+        }
+    }
+
+    pub(crate) fn pooled(&self) -> std::sync::MutexGuard<'_, Option<PooledTransaction>> {
+        self.pooled.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// What names it to `Dialect::kill`. Behind a pooler only a transaction can be named.
+    pub(crate) fn handle(&self) -> Option<String> {
+        match self.facts.pooler {
+            Some(_) => self.pooled().as_ref().map(|transaction| transaction.handle.clone()),
+            None => Some(self.facts.handle.clone()),
         }
     }
 

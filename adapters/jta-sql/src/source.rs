@@ -1,6 +1,6 @@
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use jta_xa::{BoxFuture, XaError, XaResult};
@@ -52,6 +52,8 @@ pub struct Options {
     pub connect_timeout: Duration,
     /// The longest wait for the answer to a message of the adapter's own.
     pub network_timeout: Duration,
+    /// The URL sets PostgreSQL's `application_name`.
+    pub names_application: bool,
     /// Gives the password of each new connection, in place of the URL.
     pub password_provider: Option<PasswordProvider>,
 }
@@ -73,6 +75,7 @@ struct Origin<W: Wire> {
     hosts: Hosts<W>,
     claims: Claims,
     has_warned: AtomicBool,
+    schema_changes: AtomicU64,
 }
 
 impl<W: Wire> Source<W> {
@@ -88,6 +91,7 @@ impl<W: Wire> Source<W> {
             isolation_level: None,
             connect_timeout: url.connect_timeout.unwrap_or(Duration::from_secs(10)),
             network_timeout: Duration::from_secs(30),
+            names_application: url.names_application(),
             password_provider: None,
         };
         let origin = Origin {
@@ -95,6 +99,7 @@ impl<W: Wire> Source<W> {
             url,
             claims: Claims::default(),
             has_warned: AtomicBool::new(false),
+            schema_changes: AtomicU64::new(0),
         };
         Ok(Self { origin: Arc::new(origin), options })
     }
@@ -157,6 +162,11 @@ impl<W: Wire> Source<W> {
         &self.origin.claims
     }
 
+    /// How often a session has found that the schema changed under one of its statements.
+    pub(crate) fn schema_changes(&self) -> &AtomicU64 {
+        &self.origin.schema_changes
+    }
+
     pub(crate) fn prefer_primary(&self) {
         self.origin.hosts.prefer_primary();
     }
@@ -216,13 +226,14 @@ impl<W: Wire> Source<W> {
     /// Ends `session` on the server, which may not notice a closed socket for a long time.
     pub(crate) async fn kill(&self, session: &Session<W>) -> XaResult<()> {
         session.process.check()?;
-        let result = self.kill_at(session.peer.endpoint, &session.facts).await;
+        let Some(handle) = session.handle() else { return Ok(()) };
+        let result = self.kill_at(session.peer.endpoint, &handle).await;
         session.killed.store(true, Ordering::Release);
         result
     }
 
     /// Goes to the session's own server, whatever its role is by now.
-    fn kill_at<'a>(&'a self, endpoint: Endpoint, facts: &'a Facts) -> BoxFuture<'a, XaResult<()>> {
+    fn kill_at<'a>(&'a self, endpoint: Endpoint, handle: &'a str) -> BoxFuture<'a, XaResult<()>> {
         Box::pin(async move {
             let deadline = self.deadline();
             let password = match &self.options.password_provider {
@@ -233,7 +244,7 @@ impl<W: Wire> Source<W> {
             let raw = W::within(deadline.remaining(), RawSession::<W>::connect(config, attempt));
             let raw = raw.await.unwrap_or_else(|| Err(deadline.missed()));
             let mut raw = raw.map_err(|failure| self.unreachable(&failure))?;
-            let killed = W::SERVER.dialect().kill(&mut raw, &facts.handle).await;
+            let killed = W::SERVER.dialect().kill(&mut raw, handle).await;
             killed.map_err(|failure| failure.context("cannot end the branch's session"))
         })
     }

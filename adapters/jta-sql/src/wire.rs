@@ -61,6 +61,13 @@ pub trait Wire: Send + Sized + 'static {
         limit: Duration,
     ) -> impl Future<Output = Result<Rows, Failure>> + Send;
 
+    /// Does the driver's part of resetting the session, within `limit`. Returns `false` if the
+    /// session cannot be reset through this driver.
+    fn reset(&mut self, limit: Duration) -> impl Future<Output = Result<bool, Failure>> + Send {
+        let _ = limit;
+        async { Ok(Self::SERVER == Server::Postgres) }
+    }
+
     /// A way to wake a call that blocks its thread. A wire whose futures yield needs none.
     fn breaker(&self) -> Option<Breaker> {
         None

@@ -9,6 +9,7 @@ use jta_xa::XaError;
 use sqlx::error::BoxDynError;
 use sqlx::{Database, Either, Error, Execute, SqlStr};
 
+use crate::cache::{Plan, is_stale};
 use crate::wire::{Driver, SqlxWire, Step, failure};
 
 pub(crate) type Core<D> = jta_sql::Client<SqlxWire<D>>;
@@ -16,8 +17,8 @@ pub(crate) type Core<D> = jta_sql::Client<SqlxWire<D>>;
 /// The parts of any query. sqlx shows a query's text only by consuming the query.
 pub(crate) struct Query<D: Database> {
     sql: SqlStr,
-    arguments: Result<Option<D::Arguments>, BoxDynError>,
-    persistent: bool,
+    pub(crate) arguments: Result<Option<D::Arguments>, BoxDynError>,
+    pub(crate) persistent: bool,
 }
 
 impl<D: Database> Query<D> {
@@ -62,7 +63,10 @@ fn finish<D: Driver, T>(
 ) -> Result<T, Error> {
     let outcome = match &result {
         Ok(_) => success,
-        Err(error) => failure::<D>(error).map_or(Outcome::Neutral, Outcome::Failed),
+        Err(error) => match failure::<D>(error) {
+            Some(failure) if is_stale::<D>(error) => Outcome::Stale(failure),
+            failure => failure.map_or(Outcome::Neutral, Outcome::Failed),
+        },
     };
     statement.finish(outcome).map_err(refusal)?;
     result
@@ -89,10 +93,10 @@ fn steps<D: Driver>(
     query: Query<D>,
 ) -> impl Stream<Item = Result<Step<D>, Error>> + Send {
     try_stream! {
-        let stop = statement.stop();
+        let (stop, plan) = (statement.stop(), Plan::of(&mut statement));
         let (wire, may_drop) = statement.wire_for_rows().map_err(refusal)?;
         let mut steps = match stop.or(wire.connection()).await.map_err(refusal).flatten() {
-            Ok(connection) => D::fetch(connection, query),
+            Ok(connection) => plan.fetch::<D>(connection, query),
             Err(error) => stream::iter([Err(error)]).boxed(),
         };
         let end = loop {
@@ -128,13 +132,15 @@ pub(crate) async fn prepare<D: Driver, T>(
     call: impl AsyncFnOnce(&mut D::Connection, SqlStr) -> Result<T, Error>,
 ) -> Result<T, Error> {
     let mut statement = core.statement(Text::Prepare(sql.as_str())).await.map_err(refusal)?;
-    let stop = statement.stop();
+    let (stop, plan) = (statement.stop(), Plan::of(&mut statement));
     let wire = statement.wire().map_err(refusal)?;
-    let result = stop
-        .or(async { call(wire.connection().await?, sql).await })
-        .await
-        .map_err(refusal)
-        .flatten();
+    let prepared = async {
+        let connection = wire.connection().await?;
+        plan.enter::<D>(connection).await?;
+        let result = call(connection, sql).await;
+        plan.leave::<D, _>(connection, result).await
+    };
+    let result = stop.or(prepared).await.map_err(refusal).flatten();
     finish(statement, result, Outcome::Neutral)
 }
 

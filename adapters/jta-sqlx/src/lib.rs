@@ -72,6 +72,8 @@
 //! | `mysql` | `AsyncMySqlSource`, `AsyncMySqlConnection` and `AsyncMySqlClient` |
 //! | `tls` | TLS through rustls. With no TLS in sqlx, a connection that requires it is refused. |
 
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+mod cache;
 #[cfg(feature = "postgres")]
 mod copy;
 #[cfg(any(feature = "postgres", feature = "mysql"))]

@@ -95,6 +95,11 @@ impl Driver for MySql {
         Some(Failure::mysql(error.code().unwrap_or_default(), error.number(), error.message()))
     }
 
+    fn is_stale(error: &dyn DatabaseError) -> bool {
+        let error = error.try_downcast_ref::<MySqlDatabaseError>();
+        error.is_some_and(|error| matches!(error.number(), 1615 | 1243))
+    }
+
     fn text(row: &MySqlRow, index: usize) -> Result<Option<Vec<u8>>, Error> {
         row.try_get_unchecked(index)
     }

@@ -31,6 +31,12 @@ impl Driver for Postgres {
         &["application_name", "hostaddr", "options", "statement-cache-capacity"];
 
     fn configure(mut options: PgConnectOptions, url: &Url) -> XaResult<PgConnectOptions> {
+        // PgBouncer refuses this parameter, and from version 12 on the server's default is as exact.
+        options = options.extra_float_digits(None);
+        // The adapter knows a pooler by what becomes of this setting, so it is always sent.
+        if options.get_application_name().is_none() && !url.names_application() {
+            options = options.application_name("");
+        }
         if let Some(password) = &url.password {
             options = options.password(password);
         }
@@ -66,6 +72,15 @@ impl Driver for Postgres {
         let fatal = matches!(error.severity(), PgSeverity::Fatal | PgSeverity::Panic);
         let parts = [Some(error.message()), error.detail(), error.hint()];
         Some(Failure::postgres(error.code(), fatal, parts))
+    }
+
+    fn is_stale(error: &dyn DatabaseError) -> bool {
+        let error = error.try_downcast_ref::<PgDatabaseError>();
+        error.filter(|error| error.r#where().is_none()).is_some_and(|error| {
+            error.code() == "26000"
+                || error.routine() == Some("RevalidateCachedQuery")
+                || error.message().starts_with("cache lookup failed for type")
+        })
     }
 
     fn text(row: &PgRow, index: usize) -> Result<Option<Vec<u8>>, Error> {

@@ -6,6 +6,7 @@ use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use jta_sql::{Attempt, Failure, Reactor, Rows, Server, Url, Wire};
 use jta_xa::XaResult;
+use sqlx::database::HasStatementCache;
 use sqlx::error::DatabaseError;
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Database, Either, Error, Row, SqlSafeStr};
 use sqlx_core::bytes::Bytes;
@@ -16,7 +17,7 @@ pub(crate) type Options<D> = <<D as Database>::Connection as Connection>::Option
 pub(crate) type Step<D> = Either<<D as Database>::QueryResult, <D as Database>::Row>;
 
 /// What differs between the databases of sqlx.
-pub(crate) trait Driver: Database {
+pub(crate) trait Driver: Database + HasStatementCache {
     const SERVER: Server;
 
     /// The parameters that sqlx reads from a URL, beside those that [`Url`] does.
@@ -29,6 +30,9 @@ pub(crate) trait Driver: Database {
     fn for_attempt(options: Options<Self>, attempt: &Attempt) -> Options<Self>;
 
     fn failure(error: &dyn DatabaseError) -> Option<Failure>;
+
+    /// Whether preparing the statement again would cure `error`.
+    fn is_stale(error: &dyn DatabaseError) -> bool;
 
     fn text(row: &Self::Row, index: usize) -> Result<Option<Vec<u8>>, Error>;
 

@@ -11,6 +11,7 @@ use std::time::SystemTime;
 use jta_xa::{BoxFuture, XaResult, Xid};
 
 use super::{Answer, Cause, Dialect, Facts, Safeguard, Sql, Undone, to_hex};
+use crate::branch::Local;
 use crate::{Failure, Options, Rows};
 
 pub(super) struct MySql;
@@ -62,6 +63,7 @@ impl Dialect for MySql {
     fn start<'a>(
         &self,
         sql: &'a mut dyn Sql,
+        _: &'a Facts,
         xid: &'a Xid,
         safeguard: Safeguard,
     ) -> BoxFuture<'a, XaResult<bool>> {
@@ -84,8 +86,21 @@ impl Dialect for MySql {
         None
     }
 
-    fn may_have_written<'a>(&self, _: &'a mut dyn Sql) -> Answer<'a, bool> {
-        Box::pin(async { Ok(true) })
+    fn begin_local(&self, _: &Facts) -> String {
+        // With `sql_mode = ORACLE`, BEGIN opens a block.
+        "START TRANSACTION".to_owned()
+    }
+
+    fn rollback(&self) -> &'static str {
+        session::ROLLBACK
+    }
+
+    fn local_state<'a>(&self, sql: &'a mut dyn Sql, facts: &'a Facts) -> Answer<'a, Local> {
+        Box::pin(session::local_state(sql, facts))
+    }
+
+    fn reset<'a>(&self, sql: &'a mut dyn Sql, facts: &'a Facts) -> Answer<'a, bool> {
+        Box::pin(session::reset(sql, facts))
     }
 
     fn prepare(&self, facts: &Facts, xid: &Xid, safeguard: Safeguard) -> String {
@@ -100,8 +115,18 @@ impl Dialect for MySql {
         session::after_branch(xa::commit(facts, xid, last), safeguard)
     }
 
-    fn undo<'a>(&self, sql: &'a mut dyn Sql, xid: &'a Xid, _: u64) -> Answer<'a, Undone> {
+    fn undo<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        _: &'a Facts,
+        (xid, _): (&'a Xid, u64),
+        _: Option<&'a Failure>,
+    ) -> Answer<'a, Undone> {
         Box::pin(session::undo(sql, xid))
+    }
+
+    fn last_error<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, Option<Failure>> {
+        Box::pin(session::last_error(sql))
     }
 
     fn finish(&self, xid: &Xid, commit: bool) -> String {

@@ -1,33 +1,27 @@
 //! PostgreSQL.
-//!
-//! `COMMIT` and `PREPARE TRANSACTION` succeed on a transaction that has failed or ended, so each
-//! follows a query that fails then. That query reads the setting `jta.branch`, which a branch sets
-//! twice: to `on` for the transaction, and to its serial number for the session. The first value
-//! ends with the transaction; the second outlives it only if it commits.
-//!
-//! The fence is `default_transaction_read_only`, which a branch overrides for itself alone.
 
 mod durability;
+mod read_only;
+mod roles;
+mod session;
 
 use std::time::{Duration, SystemTime};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use jta_xa::{BoxFuture, XaCode, XaError, XaResult, Xid};
+use jta_xa::{BoxFuture, XaCode, XaResult, Xid};
 
+use self::session::{ALIVE, ENDED};
 use super::{
-    Answer, BinaryLog, Cause, Dialect, Facts, Safeguard, Sql, Undone, last_row, malformed, number,
-    to_hex,
+    Answer, Cause, Dialect, Facts, Plan, PooledTransaction, Safeguard, Sql, Undone, last_row,
+    malformed, number, to_hex,
 };
-use crate::{Failure, Options};
+use crate::branch::Local;
+use crate::calls::Calls;
+use crate::{Failure, Options, Rows};
 
-const ALIVE: &str = "SELECT pg_catalog.current_setting('jta.branch')::boolean";
-const ENDED: &str = "jta ended";
 const DURABLE: &str = "CASE pg_catalog.current_setting('synchronous_commit') WHEN 'off' \
     THEN pg_catalog.set_config('synchronous_commit', 'on', true) END";
-/// A role that the URL switches to can neither see nor end the sessions of the account.
-const OWN_ROLE: &str = "SET LOCAL ROLE NONE";
-const STARTED_AT: &str = "(extract(epoch FROM backend_start) * 1000000)::bigint";
 
 pub(super) struct Postgres;
 
@@ -48,44 +42,62 @@ fn decode(name: &[u8]) -> Option<Xid> {
     (encode(&xid) == name).then_some(xid)
 }
 
+/// A string that the server reads alike whatever its settings are.
+fn literal(text: &str) -> String {
+    let escape = |character: char| match character {
+        'a'..='z' | 'A'..='Z' | '0'..='9' | '_' => character.to_string(),
+        _ => format!("\\U{:08x}", u32::from(character)),
+    };
+    format!("E'{}'", text.chars().map(escape).collect::<String>())
+}
+
+fn cause(failure: &Failure) -> Cause {
+    let Failure::Refused { state, message, .. } = failure else { return Cause::Other };
+    match state.as_str() {
+        "40P01" => Cause::RolledBack(XaCode::RB_DEADLOCK),
+        "40001" => Cause::RolledBack(XaCode::RB_TRANSIENT),
+        // NOWAIT, or `lock_timeout`.
+        "55P03" => Cause::Conflict,
+        "25P02" => Cause::Aborted,
+        "22P02" if message.contains(ENDED) => Cause::Ended,
+        // The second is the answer for a branch of another database: another resource.
+        "42704" | "0A000" => Cause::UnknownXid,
+        "55000" => Cause::Busy,
+        "42P01" => Cause::NoTable,
+        "42501" => Cause::Denied,
+        state if state.starts_with("23") => Cause::Constraint,
+        _ => Cause::Other,
+    }
+}
+
+async fn plan_vote(
+    sql: &mut dyn Sql,
+    calls: Option<Calls>,
+    pooled: Option<PooledTransaction>,
+) -> Result<Plan, Failure> {
+    let ask = |proof: &str| format!("SELECT {ALIVE}, pg_catalog.current_setting('role'), {proof}");
+    let answer = match calls {
+        None if pooled.is_none() => return Ok(Plan::Prepare(String::new())),
+        None => sql.run(&ask("false")).await,
+        // The application's role may be barred from the catalogs. The branch then has no proof.
+        Some(calls) => {
+            let proof = ask(&read_only::proof(&calls));
+            match sql.run(&format!("SELECT {ALIVE};SAVEPOINT jta;{proof}")).await {
+                Err(failure) if cause(&failure) == Cause::Denied => {
+                    sql.run(&format!("ROLLBACK TO jta;{}", ask("false"))).await
+                }
+                answer => answer,
+            }
+        }
+    };
+    let [_, role, proven] = last_row(answer?)?;
+    let first = pooled.map(|pooled| roles::before_pooled_prepare(&pooled, &role));
+    Ok(if proven == "t" { Plan::ReadOnly } else { Plan::Prepare(first.unwrap_or_default()) })
+}
+
 impl Dialect for Postgres {
     fn open<'a>(&self, sql: &'a mut dyn Sql, options: &'a Options) -> Answer<'a, Facts> {
-        Box::pin(async move {
-            let isolation = options.isolation_level.map_or(String::new(), |level| {
-                format!("SET default_transaction_isolation = '{}';", level.sql())
-            });
-            let query = format!(
-                "{isolation}{OWN_ROLE};SELECT system_identifier, datid, \
-                 pg_catalog.pg_is_in_recovery(), \
-                 pg_catalog.current_setting('transaction_read_only'), pid, {STARTED_AT} \
-                 FROM pg_catalog.pg_control_system(), \
-                 pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid())"
-            );
-            let [cluster, database, replica, read_only, pid, started_at] =
-                last_row(sql.run(&query).await?)?;
-            // With this the server notices a closed socket even while it waits for a lock. Versions
-            // before 14 and some systems refuse it, and rely on `kill` alone.
-            match sql.run("SET client_connection_check_interval = 500").await {
-                Err(failure) if failure.is_lost() => return Err(failure),
-                _ => {}
-            }
-            let (pid, started_at) = (number::<i32>(pid)?, number::<i64>(started_at)?);
-            let handle = format!("pid = {pid} AND {STARTED_AT} = {started_at}");
-            Ok(Facts {
-                identity: format!(
-                    "postgres:{}:{}",
-                    number::<i64>(cluster)?,
-                    number::<u32>(database)?
-                ),
-                replica: replica == "t",
-                read_only: read_only == "on",
-                handle,
-                markers: "public.jta_markers".to_owned(),
-                flush: None,
-                binary_log: BinaryLog::Off,
-                logs_statements: false,
-            })
-        })
+        Box::pin(session::open(sql, options))
     }
 
     fn faults<'a>(&self, sql: &'a mut dyn Sql, options: &'a Options) -> Answer<'a, Vec<String>> {
@@ -106,30 +118,11 @@ impl Dialect for Postgres {
     }
 
     fn kill<'a>(&self, sql: &'a mut dyn Sql, handle: &'a str) -> Answer<'a, ()> {
-        Box::pin(async move {
-            let query = format!(
-                "{OWN_ROLE};SELECT pg_catalog.pg_terminate_backend(pid) \
-                 FROM pg_catalog.pg_stat_get_activity(NULL) WHERE {handle}"
-            );
-            sql.run(&query).await.map(drop)
-        })
+        Box::pin(session::kill(sql, handle))
     }
 
     fn cause(&self, failure: &Failure) -> Cause {
-        let Failure::Refused { state, message, .. } = failure else { return Cause::Other };
-        match state.as_str() {
-            "40P01" => Cause::RolledBack(XaCode::RB_DEADLOCK),
-            "40001" => Cause::RolledBack(XaCode::RB_TRANSIENT),
-            "25P02" => Cause::Aborted,
-            "22P02" if message.contains(ENDED) => Cause::Ended,
-            // The second is the answer for a branch of another database: another resource.
-            "42704" | "0A000" => Cause::UnknownXid,
-            "55000" => Cause::Busy,
-            "42P01" => Cause::NoTable,
-            "42501" => Cause::Denied,
-            state if state.starts_with("23") => Cause::Constraint,
-            _ => Cause::Other,
-        }
+        cause(failure)
     }
 
     fn errors_abort(&self) -> bool {
@@ -143,25 +136,11 @@ impl Dialect for Postgres {
     fn start<'a>(
         &self,
         sql: &'a mut dyn Sql,
+        facts: &'a Facts,
         _: &'a Xid,
         safeguard: Safeguard,
     ) -> BoxFuture<'a, XaResult<bool>> {
-        Box::pin(async move {
-            if safeguard.active {
-                return Ok(true);
-            }
-            // The two times are equal only in the first message of a transaction.
-            let safeguard = format!(
-                "SELECT pg_catalog.set_config('default_transaction_read_only', 'on', false), \
-                 pg_catalog.set_config('jta.branch', '{ENDED}', false) \
-                 WHERE pg_catalog.statement_timestamp() = pg_catalog.transaction_timestamp()"
-            );
-            match sql.run(&safeguard).await {
-                Ok(rows) if !rows.is_empty() => Ok(true),
-                Err(failure) if Self.cause(&failure) != Cause::Aborted => Err(failure.into()),
-                _ => Err(XaError::from(XaCode::OUTSIDE)),
-            }
-        })
+        Box::pin(session::start(sql, facts, safeguard))
     }
 
     fn safeguard(&self) -> Option<&'static str> {
@@ -177,31 +156,71 @@ impl Dialect for Postgres {
     }
 
     fn begin(&self, facts: &Facts, serial: u64) -> Option<String> {
-        let access = if facts.read_only { "" } else { " READ WRITE" };
-        Some(format!("BEGIN{access};SET jta.branch='{ENDED} {serial}';SET LOCAL jta.branch=on"))
+        Some(session::begin(facts, serial))
     }
 
-    fn may_have_written<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, bool> {
-        Box::pin(async move {
-            let [id] = last_row(sql.run("SELECT pg_catalog.txid_current_if_assigned()").await?)?;
-            Ok(!id.is_empty())
-        })
+    fn pooled_transaction(&self, answer: Rows) -> Result<Option<PooledTransaction>, Failure> {
+        session::pooled_transaction(answer).map(Some)
+    }
+
+    fn begin_local(&self, facts: &Facts) -> String {
+        session::begin_local(facts)
+    }
+
+    fn rollback(&self) -> &'static str {
+        "ROLLBACK"
+    }
+
+    fn local_state<'a>(&self, sql: &'a mut dyn Sql, _: &'a Facts) -> Answer<'a, Local> {
+        Box::pin(session::local_state(sql))
+    }
+
+    fn reset<'a>(&self, sql: &'a mut dyn Sql, facts: &'a Facts) -> Answer<'a, bool> {
+        Box::pin(async { session::reset(sql, facts).await.map(|()| true) })
+    }
+
+    fn plan_vote<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        calls: Option<Calls>,
+        pooled: Option<PooledTransaction>,
+    ) -> Answer<'a, Plan> {
+        Box::pin(plan_vote(sql, calls, pooled))
+    }
+
+    fn before_pooled_commit(&self, pooled: &PooledTransaction) -> String {
+        roles::before_pooled_commit(pooled)
     }
 
     fn prepare(&self, _: &Facts, xid: &Xid, _: Safeguard) -> String {
-        format!("{ALIVE};PREPARE TRANSACTION '{}'", encode(xid))
+        format!("SELECT {ALIVE},{};PREPARE TRANSACTION '{}'", roles::MAY_FINISH, encode(xid))
     }
 
-    fn commit(&self, _: &Facts, _: &Xid, _: Safeguard, last: &str) -> String {
-        format!("{ALIVE},{DURABLE};{last}COMMIT")
+    fn commit(&self, facts: &Facts, _: &Xid, _: Safeguard, last: &str) -> String {
+        let last = if last.is_empty() { String::new() } else { roles::as_account(facts, last) };
+        format!("SELECT {ALIVE},{DURABLE};{last}COMMIT")
     }
 
-    fn undo<'a>(&self, sql: &'a mut dyn Sql, _: &'a Xid, serial: u64) -> Answer<'a, Undone> {
-        Box::pin(async move {
-            let query = "ROLLBACK;SELECT pg_catalog.current_setting('jta.branch', true)";
-            let [value] = last_row(sql.run(query).await?)?;
-            Ok(if value == format!("{ENDED} {serial}") { Undone::Gone } else { Undone::RolledBack })
-        })
+    fn undo<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        facts: &'a Facts,
+        (_, serial): (&'a Xid, u64),
+        failure: Option<&'a Failure>,
+    ) -> Answer<'a, Undone> {
+        match failure.filter(|_| facts.pooler.is_some()) {
+            Some(failure) => Box::pin(session::undo_after(sql, failure)),
+            None => Box::pin(session::undo(sql, facts, serial)),
+        }
+    }
+
+    fn become_owner<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        facts: &'a Facts,
+        xid: &'a Xid,
+    ) -> Answer<'a, Option<String>> {
+        Box::pin(async { roles::become_owner(sql, facts, &encode(xid)).await })
     }
 
     fn finish(&self, xid: &Xid, commit: bool) -> String {
@@ -225,7 +244,8 @@ impl Dialect for Postgres {
 
     fn recovery_privileges(&self) -> &'static str {
         "the account needs SELECT on pg_prepared_xacts and EXECUTE on pg_prepared_xact(), and \
-         must be the role that prepared the branch or a superuser"
+         must be the role that prepared the branch or a superuser; without a pooler, a member of \
+         that role will do"
     }
 
     fn bytes(&self, bytes: &[u8]) -> String {
@@ -238,8 +258,9 @@ impl Dialect for Postgres {
 
     fn transaction(&self, _: &Facts, statements: &str) -> String {
         format!(
-            "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;\
-             SELECT WHERE {DURABLE} = 'no row';{statements};COMMIT"
+            "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;{};\
+             SELECT WHERE {DURABLE} = 'no row';{statements};COMMIT",
+            roles::DEFAULT_ROLE
         )
     }
 

@@ -8,6 +8,7 @@ mod inspection;
 mod kills;
 mod operations;
 mod pair;
+mod pgbouncer;
 mod read_only;
 mod security;
 mod server_kills;

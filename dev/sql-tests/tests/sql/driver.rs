@@ -6,6 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use jta_mysql::Queryable;
 use jta_postgres::IsolationLevel;
 use jta_postgres::postgres::SimpleQueryMessage;
+use jta_postgres::postgres::types::ToSql;
 use jta_sqlx::sqlx::{self, AssertSqlSafe, Row};
 use jta_xa::{
     AsyncMarkerStore, AsyncXaConnection, AsyncXaDataSource, BoxError, Flags, Gate, Marker,
@@ -25,12 +26,17 @@ pub(crate) trait Client: Streams + Send {
     /// Sends text, which may hold several statements.
     fn run(&mut self, sql: &str) -> Value;
 
+    /// Runs one statement as the driver does when it has parameters: prepared, and from its cache.
+    fn query(&mut self, sql: &str, parameters: &[&str]) -> Value;
+
     /// Runs `sql` in a local transaction that is committed, rolled back or, for `None`, dropped.
     fn run_locally(&mut self, sql: &str, commit: Option<bool>) -> Result<(), BoxError>;
 }
 
 pub(crate) trait AsyncClient: AsyncStreams + Send + 'static {
     fn run(&mut self, sql: &str) -> impl Future<Output = Value> + Send;
+
+    async fn query(&mut self, sql: &str, parameters: &[&str]) -> Value;
 
     async fn run_locally(&mut self, sql: &str, commit: Option<bool>) -> Result<(), BoxError>;
 }
@@ -62,7 +68,16 @@ fn first_value(messages: &[SimpleQueryMessage]) -> Option<String> {
     })
 }
 
+fn bound<'a>(parameters: &'a [&str]) -> Vec<&'a (dyn ToSql + Sync)> {
+    parameters.iter().map(|parameter| parameter as _).collect()
+}
+
 impl Client for jta_postgres::PgClient {
+    fn query(&mut self, sql: &str, parameters: &[&str]) -> Value {
+        let rows = Self::query(self, sql, &bound(parameters))?;
+        Ok(rows.first().map(|row| row.try_get(0)).transpose()?.flatten())
+    }
+
     fn run(&mut self, sql: &str) -> Value {
         Ok(first_value(&self.simple_query(sql)?))
     }
@@ -71,6 +86,11 @@ impl Client for jta_postgres::PgClient {
 }
 
 impl Client for jta_mysql::MySqlClient {
+    fn query(&mut self, sql: &str, parameters: &[&str]) -> Value {
+        let row: Option<jta_mysql::mysql::Row> = self.exec_first(sql, parameters.to_vec())?;
+        Ok(row.and_then(|row| row.get(0)).flatten())
+    }
+
     fn run(&mut self, sql: &str) -> Value {
         Ok(self.query_first::<Option<String>, _>(sql)?.flatten())
     }
@@ -79,6 +99,11 @@ impl Client for jta_mysql::MySqlClient {
 }
 
 impl AsyncClient for jta_postgres::AsyncPgClient {
+    async fn query(&mut self, sql: &str, parameters: &[&str]) -> Value {
+        let rows = Self::query(self, sql, &bound(parameters)).await?;
+        Ok(rows.first().map(|row| row.try_get(0)).transpose()?.flatten())
+    }
+
     async fn run(&mut self, sql: &str) -> Value {
         Ok(first_value(&self.simple_query(sql).await?))
     }
@@ -89,6 +114,13 @@ impl AsyncClient for jta_postgres::AsyncPgClient {
 macro_rules! sqlx_client {
     ($($client:ty),*) => {$(
         impl AsyncClient for $client {
+            async fn query(&mut self, sql: &str, parameters: &[&str]) -> Value {
+                let query = sqlx::query(AssertSqlSafe(sql));
+                let query = parameters.iter().fold(query, |query, value| query.bind(*value));
+                let rows = query.fetch_all(self).await?;
+                Ok(rows.first().map(|row| row.try_get_unchecked(0)).transpose()?.flatten())
+            }
+
             async fn run(&mut self, sql: &str) -> Value {
                 let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(self).await?;
                 Ok(rows.first().map(|row| row.try_get_unchecked(0)).transpose()?.flatten())
@@ -105,6 +137,10 @@ sqlx_client!(jta_sqlx::AsyncPgClient, jta_sqlx::AsyncMySqlClient);
 pub(crate) struct Blocked<T>(pub(crate) T);
 
 impl<C: AsyncClient> Client for Blocked<C> {
+    fn query(&mut self, sql: &str, parameters: &[&str]) -> Value {
+        RUNTIME.block_on(self.0.query(sql, parameters))
+    }
+
     fn run(&mut self, sql: &str) -> Value {
         RUNTIME.block_on(self.0.run(sql))
     }
@@ -195,6 +231,14 @@ impl<C: AsyncXaConnection<Client: AsyncClient>> XaConnection for Blocked<C> {
     fn ping(&self) -> XaResult<()> {
         wait(self.0.ping())
     }
+
+    fn reset(&self) -> XaResult<bool> {
+        wait(self.0.reset())
+    }
+
+    fn session_generation(&self) -> u64 {
+        self.0.session_generation()
+    }
 }
 
 impl<S> XaDataSource for Blocked<S>
@@ -222,6 +266,8 @@ trait AnyConnection: XaResource {
     fn may_be_reused(&self) -> bool;
     fn answers(&self) -> XaResult<()>;
     fn limit(&self, deadline: Option<Instant>);
+    fn reset_session(&self) -> XaResult<bool>;
+    fn generation(&self) -> u64;
 }
 
 impl<C: XaConnection<Client: Client>> AnyConnection for C {
@@ -239,6 +285,14 @@ impl<C: XaConnection<Client: Client>> AnyConnection for C {
 
     fn limit(&self, deadline: Option<Instant>) {
         self.set_deadline(deadline);
+    }
+
+    fn reset_session(&self) -> XaResult<bool> {
+        self.reset()
+    }
+
+    fn generation(&self) -> u64 {
+        self.session_generation()
     }
 }
 
@@ -261,6 +315,14 @@ impl XaConnection for Connection {
 
     fn set_deadline(&self, deadline: Option<Instant>) {
         self.0.limit(deadline);
+    }
+
+    fn reset(&self) -> XaResult<bool> {
+        self.0.reset_session()
+    }
+
+    fn session_generation(&self) -> u64 {
+        self.0.generation()
     }
 }
 

@@ -29,6 +29,7 @@ macro_rules! on {
 
 mod cancellation;
 mod clients;
+mod conflicts;
 mod connecting;
 mod copies;
 mod credentials;
@@ -40,9 +41,13 @@ mod fitness;
 mod interrupts;
 mod last_resource;
 mod outcomes;
+mod pgbouncer;
+mod read_only_votes;
 mod recovery;
 mod rig;
+mod roles;
 mod runtimes;
+mod session_state;
 mod stream_clients;
 mod streams;
 mod suite;

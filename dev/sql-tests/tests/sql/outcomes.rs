@@ -273,22 +273,6 @@ fn what_cannot_be_prepared_is_a_no_vote_with_its_cause(driver: Driver) {
     }
 }
 
-fn a_read_only_vote_delivers_a_notification_that_a_function_sent(driver: Driver) {
-    use jta_postgres::postgres::fallible_iterator::FallibleIterator;
-    let (rig, name) = (Rig::new(driver), fresh());
-    rig.sql(&format!("CREATE FUNCTION {name}() RETURNS void LANGUAGE sql AS 'NOTIFY {name}'"));
-    let listener = jta_postgres::PgSource::new(rig.database.url()).unwrap();
-    let mut listener = listener.connect_plain().unwrap();
-    listener.batch_execute(&format!("LISTEN {name}")).unwrap();
-    let connection = rig.connect();
-    let xid = connection.ended(&format!("SELECT {name}()"));
-    assert_eq!(connection.prepare(&xid).unwrap(), Vote::ReadOnly);
-    wait_until("the notification arrives", || {
-        listener.batch_execute("").unwrap();
-        listener.notifications().iter().next().unwrap().is_some()
-    });
-}
-
 fn only_a_branch_that_holds_nothing_votes_read_only(driver: Driver) {
     let rig = Rig::new(driver);
     let (connection, row, unused) = (rig.connect(), rig.row(), xid());
@@ -330,6 +314,5 @@ on!(postgres:
     a_hidden_commit_in_a_last_resource_is_recorded_for_an_operator,
     a_deferred_constraint_is_a_rollback_with_the_servers_message,
     what_cannot_be_prepared_is_a_no_vote_with_its_cause,
-    a_read_only_vote_delivers_a_notification_that_a_function_sent,
 );
 on!(mariadb: a_duplicate_key_leaves_the_branch_usable);

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use jta_servers::{Database, MariaDb, MySql, Product, SqlServer};
+use jta_servers::{Database, MariaDb, MySql, PgBouncer, Product, Settings, SqlServer};
 use jta_tck::{
     AsyncResourceFixture, Capabilities, Capability, FixtureResult, Options, Report,
     ResourceFixture, ResourceSuite,
@@ -19,11 +19,13 @@ struct Site {
     another: Database,
     product: Product,
     server: SqlServer,
+    /// The adapter goes through it, if it is there.
+    bouncer: Option<PgBouncer>,
     outsiders: Mutex<Vec<Outsider>>,
 }
 
 impl Site {
-    fn start(product: Product, driver: Driver) -> Arc<Self> {
+    fn start(product: Product, driver: Driver) -> Self {
         let server = product.start();
         let another = match product {
             Product::Postgres => server.database(),
@@ -31,7 +33,15 @@ impl Site {
             _ => MariaDb::shared().database(),
         };
         let database = with_table(server.default_database());
-        Arc::new(Self { driver, database, another, product, server, outsiders: Mutex::default() })
+        Self {
+            driver,
+            database,
+            another,
+            product,
+            server,
+            bouncer: None,
+            outsiders: Mutex::default(),
+        }
     }
 
     fn upsert(&self, key: &str, value: &str) -> String {
@@ -54,6 +64,8 @@ impl Site {
     fn restart(&self) -> FixtureResult {
         self.outsiders.lock().unwrap().clear();
         self.server.restart();
+        // PgBouncer would wait a while before it tries a server again that has refused it.
+        self.bouncer.iter().for_each(|bouncer| bouncer.restart());
         Ok(())
     }
 
@@ -156,7 +168,8 @@ where
 fn run(site: &Arc<Site>, last_resource: bool, options: &Options) -> Report {
     macro_rules! run {
         ($source:ty, $new:ident) => {{
-            let source = <$source>::new(site.database.application_url()).unwrap();
+            let url = site.bouncer.as_ref().map_or(site.database.application_url(), PgBouncer::url);
+            let source = <$source>::new(url).unwrap();
             let source = if last_resource { source.last_resource() } else { source };
             let another = <$source>::new(site.another.url()).unwrap();
             ResourceSuite::$new(Fixture { site: Arc::clone(site), source, another })
@@ -188,8 +201,18 @@ fn passes_the_resource_suite_on_mysql_with_sqlx() {
     passes_on(Product::MySql, Driver::SqlxMySql);
 }
 
+fn passes_the_resource_suite_through_pgbouncer(driver: Driver) {
+    let site = Site::start(Product::Postgres, driver);
+    let settings = Settings::new().set("default_pool_size", 100);
+    passes_at(Site { bouncer: Some(PgBouncer::start_with(&site.database, &[], settings)), ..site });
+}
+
 fn passes_on(product: Product, driver: Driver) {
-    let site = Site::start(product, driver);
+    passes_at(Site::start(product, driver));
+}
+
+fn passes_at(site: Site) {
+    let site = Arc::new(site);
     let report = run(&site, false, &Options::new());
     println!("{report}");
     assert!(report.is_success() && report.passed() >= 120, "{report}");
@@ -203,3 +226,4 @@ fn passes_on(product: Product, driver: Driver) {
 }
 
 on!(every_driver: passes_the_resource_suite);
+on!([Postgres, SqlxPostgres]: passes_the_resource_suite_through_pgbouncer);

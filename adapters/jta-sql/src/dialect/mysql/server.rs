@@ -15,9 +15,10 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
     let (set_up, handle) = session::set_up(options)?;
     let query = format!(
         "{set_up}SELECT VERSION(), DATABASE(), @@global.read_only, @@global.log_bin, \
-         @@sql_log_bin, @@binlog_format"
+         @@sql_log_bin, @@binlog_format, CURRENT_ROLE()"
     );
-    let [version, database, read_only, log_bin, logs, format] = last_row(sql.run(&query).await?)?;
+    let [version, database, read_only, log_bin, logs, format, account] =
+        last_row(sql.run(&query).await?)?;
     let mariadb = is_mariadb(&version)?;
     let schema = format!("`{}`", database.replace('`', "``"));
     let replica = is_replica(sql, mariadb, &read_only).await?;
@@ -50,6 +51,9 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
     };
     Ok(Facts {
         identity,
+        account,
+        isolation_level: options.isolation_level,
+        pooler: None,
         replica,
         read_only: replica,
         handle,

@@ -1,6 +1,6 @@
-//! The state of a session: how it is set up, fenced, freed and ended, and what its errors mean.
+//! The state of a session: how it is set up, guarded, freed and ended, and what its errors mean.
 //!
-//! The server itself refuses `COMMIT` inside a branch. The fence is `autocommit = 0`, until the
+//! The server itself refuses `COMMIT` inside a branch. The safeguard is `autocommit = 0`, until the
 //! branch ends. It costs the server two statements a branch, so a session goes without for as long
 //! as it runs only plain statements and sees all their errors.
 
@@ -8,11 +8,14 @@ use jta_xa::{XaCode, XaError, XaResult, Xid};
 
 use super::random_name;
 use super::xa::encode;
-use crate::dialect::{Cause, Safeguard, Sql, Undone, last_row, number};
-use crate::{Failure, Options};
+use crate::branch::Local;
+use crate::dialect::{Cause, Facts, Safeguard, Sql, Undone, last_row, number};
+use crate::{Failure, IsolationLevel, Options};
 
 pub(super) const AUTOCOMMIT_OFF: &str = "SET autocommit=0";
 const AUTOCOMMIT_ON: &str = "SET autocommit=1";
+/// A plain `ROLLBACK` obeys the application's `completion_type`.
+pub(super) const ROLLBACK: &str = "ROLLBACK AND NO CHAIN NO RELEASE";
 const OUTSIDE: u16 = 1400;
 const DUPLICATE_XID: u16 = 1440;
 
@@ -20,14 +23,53 @@ const DUPLICATE_XID: u16 = 1440;
 pub(super) fn set_up(options: &Options) -> Result<(String, String), Failure> {
     // The server reuses ids of sessions, but this lock is held by ours or by none.
     let handle = format!("'jta:{}'", random_name()?);
-    let isolation = options.isolation_level.map_or(String::new(), |level| {
+    Ok((settings(options.isolation_level, &handle), handle))
+}
+
+fn settings(isolation_level: Option<IsolationLevel>, handle: &str) -> String {
+    let isolation = isolation_level.map_or(String::new(), |level| {
         format!("SET SESSION TRANSACTION ISOLATION LEVEL {};", level.sql())
     });
-    let statements = format!(
-        "{AUTOCOMMIT_ON}, completion_type=0, sql_select_limit=18446744073709551615;{isolation}\
-         DO GET_LOCK({handle}, 0);"
+    // The server's `init_connect` may have left a transaction open.
+    format!(
+        "{AUTOCOMMIT_ON}, completion_type=0, sql_select_limit=18446744073709551615;COMMIT;\
+         {isolation}DO GET_LOCK({handle}, 0);"
+    )
+}
+
+/// Sets a session up again that the driver has reset. That does not run the server's
+/// `init_connect`, and MariaDB keeps the role. Either calls for a new session.
+pub(super) async fn reset(sql: &mut dyn Sql, facts: &Facts) -> Result<bool, Failure> {
+    let mariadb = facts.identity.starts_with("mariadb:");
+    let detaches =
+        if mariadb { "SET pseudo_slave_mode=1;SELECT 1" } else { "SELECT @@xa_detach_on_prepare" };
+    let settings = settings(facts.isolation_level, &facts.handle);
+    let query = format!("{settings}{detaches}, LENGTH(@@global.init_connect), CURRENT_ROLE()");
+    Ok(last_row(sql.run(&query).await?)? == ["1", "0", &facts.account])
+}
+
+/// Only MariaDB has a variable for an open transaction. But both servers refuse `XA START` in a
+/// transaction, in a branch, and under `LOCK TABLES`.
+pub(super) async fn local_state(sql: &mut dyn Sql, facts: &Facts) -> Result<Local, Failure> {
+    let query = format!(
+        "XA START {0};XA END {0};XA ROLLBACK {0};SELECT @@autocommit + 0 LIMIT 1",
+        facts.handle
     );
-    Ok((statements, handle))
+    match sql.run(&query).await {
+        Ok(rows) if rows == [[b"1"]] => Ok(Local::AutoCommit),
+        Ok(_) => Ok(Local::Manual),
+        Err(failure) if matches!(error_number(&failure), Some(OUTSIDE | 1399)) => Ok(Local::Open),
+        Err(failure) => Err(failure),
+    }
+}
+
+pub(super) async fn last_error(sql: &mut dyn Sql) -> Result<Option<Failure>, Failure> {
+    let rows = sql.run("SHOW ERRORS LIMIT 1").await?;
+    if rows.is_empty() {
+        return Ok(None);
+    }
+    let [_, code, message] = last_row(rows)?;
+    Ok(Some(Failure::mysql("HY000", number(code)?, &message)))
 }
 
 pub(super) async fn start(sql: &mut dyn Sql, xid: &Xid, safeguard: Safeguard) -> XaResult<bool> {
@@ -59,7 +101,7 @@ pub(super) async fn undo(sql: &mut dyn Sql, xid: &Xid) -> Result<Undone, Failure
         Err(second) if !rolled_back(second) && !rolled_back(&first) => Undone::Gone,
         _ => Undone::RolledBack,
     };
-    sql.run(&format!("ROLLBACK;{AUTOCOMMIT_ON}")).await?;
+    sql.run(&format!("{ROLLBACK};{AUTOCOMMIT_ON}")).await?;
     Ok(undone)
 }
 
@@ -82,7 +124,10 @@ pub(super) fn cause(failure: &Failure) -> Cause {
         1213 | 1614 => Cause::RolledBack(XaCode::RB_DEADLOCK),
         // A row changed after the snapshot was taken.
         1020 => Cause::RolledBack(XaCode::RB_TRANSIENT),
-        1613 => Cause::RolledBack(XaCode::RB_TIMEOUT),
+        // The server gives this only after a wait for a lock has timed out.
+        1613 => Cause::RolledBack(XaCode::RB_TRANSIENT),
+        // A lock was not granted in time or at once; a table was altered after the snapshot.
+        1205 | 3572 | 1412 => Cause::Conflict,
         1402 => Cause::RolledBack(XaCode::RB_ROLLBACK),
         // Only the loss of a fight for locks leads to this state. The name is never translated.
         1399 if message.contains("ROLLBACK ONLY") => Cause::RolledBack(XaCode::RB_TRANSIENT),
