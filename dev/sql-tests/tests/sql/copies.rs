@@ -6,7 +6,7 @@ use std::time::Duration;
 use jta_servers::wait_until;
 use jta_xa::{Flags, Gate, Vote, XaCode, XaConnection, XaResource};
 
-use crate::driver::{Driver, Setup};
+use crate::driver::{Client, Driver, Setup};
 use crate::rig::{Outsider, Rig, code, fails, fresh, insert, update, xid};
 use crate::streams::{commit, numbers};
 
@@ -104,7 +104,7 @@ fn a_savepoint_survives_bad_data_and_an_aborted_copy(driver: Driver) {
 }
 
 /// After some of these the drivers would take each answer for that of the next statement.
-fn a_copy_that_fails_early_never_lets_its_transaction_commit(driver: Driver) {
+fn a_copy_that_fails_early_rolls_back_and_leaves_no_wrong_answers(driver: Driver) {
     let (rig, view) = (Rig::new(driver), fresh());
     rig.sql(&format!("CREATE VIEW {view} AS SELECT 1 AS n"));
     for (sql, inward, words) in [
@@ -119,16 +119,23 @@ fn a_copy_that_fails_early_never_lets_its_transaction_commit(driver: Driver) {
         let (connection, key) = (rig.connect(), fresh());
         let xid = connection.begin(&insert(&key));
         let mut client = connection.client(Gate::open());
-        let copied = match inward {
+        let copy = |client: &mut Box<dyn Client>| match inward {
             true => client.lines_in(sql).and_then(|copy| copy.complete()).map(drop),
             false => {
                 client.lines_out(sql).and_then(|mut lines| lines.try_for_each(|l| l.map(drop)))
             }
         };
-        fails(copied, words);
+        fails(copy(&mut client), words);
         assert!(client.run("SELECT 1").is_err(), "{sql}");
         assert!(code(commit(&connection, &xid)).is_rollback(), "{sql}");
         assert!(!rig.has(&key), "{sql}");
+
+        let mut client = rig.connect().client(Gate::open());
+        fails(copy(&mut client), words);
+        for text in ["one", "two"] {
+            let answer = client.run(&format!("SELECT '{text}'"));
+            assert!(answer.is_err() || answer.unwrap().as_deref() == Some(text), "{sql}");
+        }
     }
 }
 
@@ -197,7 +204,7 @@ on!(postgres:
     a_statement_waits_for_an_idle_copy_no_longer_than_the_network_timeout,
     an_unfinished_copy_rolls_its_transaction_back,
     a_savepoint_survives_bad_data_and_an_aborted_copy,
-    a_copy_that_fails_early_never_lets_its_transaction_commit,
+    a_copy_that_fails_early_rolls_back_and_leaves_no_wrong_answers,
     a_copy_out_may_be_dropped_or_left_open,
     an_error_in_a_dropped_copy_out_rolls_back,
     a_timeout_stops_a_copy_that_waits_for_a_lock,
