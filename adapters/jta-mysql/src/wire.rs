@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use filedescriptor::FileDescriptor;
-use jta_sql::{Attempt, Breaker, Caller, Failure, Park, Rows, Server, Url, Wire};
+use jta_sql::{Attempt, Caller, Failure, Park, Rows, Server, SocketShutdown, Url, Wire};
 use jta_xa::XaResult;
 use mysql::prelude::Queryable;
 use mysql::{ChangeUserOpts, Pool, PooledConn, Value};
@@ -16,7 +16,7 @@ use crate::config::{Config, timed_failure};
 pub(crate) struct MySqlWire {
     /// Holds just this connection, and never opens another. The driver's stream of rows can own a
     /// pooled connection and gives it back when dropped, so it need not borrow from under our lock.
-    slot: Pool,
+    pool: Pool,
     /// A second handle on the socket, to change its timeout and to shut it.
     socket: Arc<FileDescriptor>,
     timeout: Option<Duration>,
@@ -33,7 +33,7 @@ pub(crate) fn set_timeout(socket: &FileDescriptor, timeout: Option<Duration>) ->
 impl MySqlWire {
     /// The driver's connection, for a call that may take up to `timeout` between two packets.
     pub(crate) fn take(&mut self, timeout: Option<Duration>) -> mysql::Result<PooledConn> {
-        let connection = self.slot.try_get_conn(Duration::ZERO)?;
+        let connection = self.pool.try_get_conn(Duration::ZERO)?;
         if self.timeout != timeout {
             set_timeout(&self.socket, timeout)?;
             self.timeout = timeout;
@@ -71,11 +71,11 @@ impl Wire for MySqlWire {
 
     async fn connect(config: &Config, attempt: Attempt) -> Result<Self, Failure> {
         let open = |opts| {
-            let slot = Pool::new(opts)?;
+            let pool = Pool::new(opts)?;
             let socket =
-                FileDescriptor::dup(slot.get_conn()?.as_ref()).map_err(io::Error::other)?;
+                FileDescriptor::dup(pool.get_conn()?.as_ref()).map_err(io::Error::other)?;
             set_timeout(&socket, None)?;
-            Ok(Self { slot, socket: Arc::new(socket), timeout: None, reader: None })
+            Ok(Self { pool, socket: Arc::new(socket), timeout: None, reader: None })
         };
         config.connect(attempt, open).await
     }
@@ -89,7 +89,7 @@ impl Wire for MySqlWire {
     }
 
     fn open_result(&mut self) -> Option<Caller> {
-        self.reader = self.reader.filter(|_| self.slot.try_get_conn(Duration::ZERO).is_err());
+        self.reader = self.reader.filter(|_| self.pool.try_get_conn(Duration::ZERO).is_err());
         self.reader
     }
 
@@ -110,7 +110,7 @@ impl Wire for MySqlWire {
         }
     }
 
-    fn breaker(&self) -> Option<Breaker> {
+    fn socket_shutdown(&self) -> Option<SocketShutdown> {
         let socket = Arc::clone(&self.socket);
         // This fails only on a socket that is shut already.
         Some(Box::new(move || drop(SockRef::from(&*socket).shutdown(Shutdown::Both))))

@@ -9,7 +9,7 @@ use jta_xa::XaResult;
 use tokio_postgres::error::DbError;
 use tokio_postgres::{AsyncMessage, Client};
 
-use crate::config::{Config, Transport, role};
+use crate::config::{Config, DriverConnection, role};
 use crate::methods::methods;
 use crate::wire::PgWire;
 
@@ -41,8 +41,8 @@ impl AsyncPgSource {
     /// # Errors
     /// `XAER_RMFAIL` if the server is out of reach; `XAER_RMERR` if it refuses.
     pub async fn connect_plain(&self) -> XaResult<Client> {
-        let (client, transport) = self.0.connect_plain(connect_plain).await?;
-        tokio::spawn(transport);
+        let (client, connection) = self.0.connect_plain(connect_plain).await?;
+        tokio::spawn(connection);
         Ok(client)
     }
 
@@ -55,9 +55,10 @@ impl AsyncPgSource {
         &self,
         mut on_notice: impl FnMut(DbError) + Send + 'static,
     ) -> XaResult<Client> {
-        let (client, mut transport) = self.0.connect_plain(connect_plain).await?;
+        let (client, mut connection) = self.0.connect_plain(connect_plain).await?;
         tokio::spawn(async move {
-            while let Some(Ok(message)) = poll_fn(|context| transport.poll_message(context)).await {
+            while let Some(Ok(message)) = poll_fn(|context| connection.poll_message(context)).await
+            {
                 if let AsyncMessage::Notice(notice) = message {
                     on_notice(notice);
                 }
@@ -70,20 +71,20 @@ impl AsyncPgSource {
 async fn connect_plain(
     config: &Config,
     attempt: Attempt,
-) -> Result<((Client, Transport), Option<Role>), Failure> {
+) -> Result<((Client, DriverConnection), Option<Role>), Failure> {
     if tokio::runtime::Handle::try_current().is_err() {
         return Err(Failure::Unfit("the driver needs a tokio runtime".to_owned()));
     }
-    let (client, mut transport) = config.connect(&attempt).await?;
+    let (client, mut connection) = config.connect(&attempt).await?;
     if !attempt.needs_role {
-        return Ok(((client, transport), None));
+        return Ok(((client, connection), None));
     }
     let query = Role::query(Server::Postgres);
-    let found = match select(pin!(client.simple_query(query)), &mut transport).await {
+    let found = match select(pin!(client.simple_query(query)), &mut connection).await {
         Either::Left((answer, _)) => role(answer)?,
         Either::Right(_) => return Err(Failure::Lost("the server hung up".to_owned())),
     };
-    Ok(((client, transport), Some(found)))
+    Ok(((client, connection), Some(found)))
 }
 
 macro_rules! wait {

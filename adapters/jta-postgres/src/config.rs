@@ -14,7 +14,7 @@ type Connector = tokio_postgres_rustls::MakeRustlsConnect;
 type Connector = tokio_postgres::NoTls;
 
 /// The driver's half of a connection, which must be polled for its client to make progress.
-pub(crate) type Transport =
+pub(crate) type DriverConnection =
     tokio_postgres::Connection<Socket, <Connector as MakeTlsConnect<Socket>>::Stream>;
 
 /// The driver's default waits two hours before it probes an idle connection.
@@ -87,7 +87,10 @@ impl Config {
         driver
     }
 
-    pub(crate) async fn connect(&self, attempt: &Attempt) -> Result<(Client, Transport), Failure> {
+    pub(crate) async fn connect(
+        &self,
+        attempt: &Attempt,
+    ) -> Result<(Client, DriverConnection), Failure> {
         let connected = self.driver(attempt).connect(self.connector()?).await;
         connected.map_err(|error| connect_failure(&error))
     }

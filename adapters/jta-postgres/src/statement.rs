@@ -247,7 +247,7 @@ pub(crate) async fn start<T>(
     // Preparing does nothing that a transaction must hold, and often needs no round trip.
     let begin = if let Request::Prepare(_) = request { None } else { statement.take_begin() };
 
-    let PgWire { client, cache, texts, pump, .. } = statement.wire()?;
+    let PgWire { client, cache, texts, transport, .. } = statement.wire()?;
     let client = &*client;
     if schema_changed {
         cache.clear(client);
@@ -260,7 +260,7 @@ pub(crate) async fn start<T>(
         }
     };
     let both = join(begun, call(Driver { client, cache, texts, context: &mut context }));
-    let (begun, result) = match stop.or(pump.drive(both)).await {
+    let (begun, result) = match stop.or(transport.drive(both)).await {
         Ok(answers) => answers,
         Err(reason) => {
             statement.finish(Outcome::Neutral)?;
@@ -268,11 +268,11 @@ pub(crate) async fn start<T>(
         }
     };
     if let Err(error) = begun {
-        let failure = pump.failure(&error).unwrap_or_else(|| jta_sql::Failure::lost(&error));
+        let failure = transport.failure(&error).unwrap_or_else(|| jta_sql::Failure::lost(&error));
         return Err(statement.begin_failed(&failure).into());
     }
     let error = result.as_ref().err();
-    let failure = error.and_then(|error| pump.failure(error));
+    let failure = error.and_then(|error| transport.failure(error));
     let staleness = error.and_then(|error| Staleness::of(error, context.reused));
     if context.deallocated || staleness == Some(Staleness::Deallocated) {
         statement.retire();

@@ -15,7 +15,7 @@ use tokio_postgres::{Client, CopyInSink, CopyOutStream, RowStream};
 
 use crate::Error;
 use crate::statement::{Core, Form, Query, Request, start, typed};
-use crate::wire::{PgWire, Pump};
+use crate::wire::{PgWire, Transport};
 
 type Running = jta_sql::Statement<PgWire>;
 type DriverResult<T> = Result<T, postgres::Error>;
@@ -122,12 +122,12 @@ fn read<T: Send>(
     statement.allow_drop();
     try_stream! {
         let (stop, mut items) = (statement.stop(), pin!(items));
-        let (PgWire { pump, .. }, may_drop) = statement.wire_for_rows()?;
+        let (PgWire { transport, .. }, may_drop) = statement.wire_for_rows()?;
         *may_drop = true;
         let end = loop {
-            match stop.or(pump.drive(items.next())).await {
+            match stop.or(transport.drive(items.next())).await {
                 Ok(Some(Ok(item))) => yield item,
-                Ok(Some(Err(error))) => break Err((failed(pump, &error), error.into())),
+                Ok(Some(Err(error))) => break Err((failed(transport, &error), error.into())),
                 Ok(None) => break Ok(()),
                 Err(reason) => break Err((Outcome::Neutral, Error::Transaction(reason.into()))),
             }
@@ -143,8 +143,8 @@ fn read<T: Send>(
 }
 
 /// In the middle of a result, an error that is not the server's leaves the connection unusable.
-fn failed(pump: &Pump, error: &postgres::Error) -> Outcome {
-    Outcome::Failed(pump.failure(error).unwrap_or_else(|| Failure::lost(error)))
+fn failed(transport: &Transport, error: &postgres::Error) -> Outcome {
+    Outcome::Failed(transport.failure(error).unwrap_or_else(|| Failure::lost(error)))
 }
 
 /// Makes one call of the driver for a copy. An error comes with what it means for the session.
@@ -154,8 +154,8 @@ async fn drive<T>(
 ) -> Result<T, (Outcome, Error)> {
     let stop = statement.stop();
     let wire = statement.wire().map_err(|error| (Outcome::Neutral, error.into()))?;
-    match stop.or(wire.pump.drive(call(&wire.client))).await {
-        Ok(result) => result.map_err(|error| (failed(&wire.pump, &error), error.into())),
+    match stop.or(wire.transport.drive(call(&wire.client))).await {
+        Ok(result) => result.map_err(|error| (failed(&wire.transport, &error), error.into())),
         Err(reason) => Err((Outcome::Neutral, Error::Transaction(reason.into()))),
     }
 }

@@ -8,24 +8,24 @@ use jta_xa::XaResult;
 use tokio_postgres::{Client, Error, SimpleQueryMessage};
 
 use crate::cache::{StatementCache, Texts};
-use crate::config::{Config, Transport, server_failure};
+use crate::config::{Config, DriverConnection, server_failure};
 
 /// A connection of `tokio-postgres`, which the `postgres` crate wraps too. Going beneath that crate
 /// allows deadlines, and sending `BEGIN` together with the first statement.
 pub(crate) struct PgWire {
-    // The client goes first, so that the pump says goodbye to the server when it is dropped.
+    // The client goes first, so that the transport says goodbye to the server when it is dropped.
     pub(crate) client: Client,
     pub(crate) cache: StatementCache,
     pub(crate) texts: Texts,
-    pub(crate) pump: Pump,
+    pub(crate) transport: Transport,
     reactor: Reactor,
 }
 
 /// Moves a client's bytes while one of its calls is awaited. It is no task of its own, so a call
 /// costs no switch, and dropping it closes the socket at once.
-pub(crate) struct Pump(Result<Box<Transport>, Failure>);
+pub(crate) struct Transport(Result<Box<DriverConnection>, Failure>);
 
-impl Pump {
+impl Transport {
     pub(crate) async fn drive<F: Future>(&mut self, call: F) -> F::Output {
         let mut call = pin!(call);
         poll_fn(|context| {
@@ -40,10 +40,10 @@ impl Pump {
     }
 
     fn poll(&mut self, context: &mut Context<'_>) {
-        if let Ok(transport) = &mut self.0
-            && let Poll::Ready(end) = Pin::new(&mut **transport).poll(context)
+        if let Ok(connection) = &mut self.0
+            && let Poll::Ready(end) = Pin::new(&mut **connection).poll(context)
         {
-            // Dropping the transport fails the calls that wait for it.
+            // Dropping the connection fails the calls that wait for it.
             self.0 = Err(match end {
                 Ok(()) => Failure::Lost("the server closed the connection".to_owned()),
                 Err(error) => Failure::lost(&error),
@@ -57,10 +57,10 @@ impl Pump {
     }
 }
 
-impl Drop for Pump {
+impl Drop for Transport {
     fn drop(&mut self) {
-        if let Ok(transport) = &mut self.0 {
-            let _ = Pin::new(&mut **transport).poll(&mut Context::from_waker(Waker::noop()));
+        if let Ok(connection) = &mut self.0 {
+            let _ = Pin::new(&mut **connection).poll(&mut Context::from_waker(Waker::noop()));
         }
     }
 }
@@ -76,9 +76,9 @@ impl Wire for PgWire {
 
     async fn connect(config: &Config, attempt: Attempt) -> Result<Self, Failure> {
         let reactor = Reactor::choose()?;
-        let (client, transport) = reactor.enter(config.connect(&attempt)).await??;
-        let pump = Pump(Ok(Box::new(transport)));
-        Ok(Self { client, cache: StatementCache::new(), texts: Texts::new(), pump, reactor })
+        let (client, connection) = reactor.enter(config.connect(&attempt)).await??;
+        let transport = Transport(Ok(Box::new(connection)));
+        Ok(Self { client, cache: StatementCache::new(), texts: Texts::new(), transport, reactor })
     }
 
     async fn within<F: Future + Send>(limit: Duration, future: F) -> Option<F::Output> {
@@ -90,10 +90,11 @@ impl Wire for PgWire {
     }
 
     async fn run(&mut self, sql: &str, limit: Duration) -> Result<Rows, Failure> {
-        let call = self.pump.drive(self.client.simple_query(sql));
+        let call = self.transport.drive(self.client.simple_query(sql));
         let answer = self.reactor.timeout(limit, call).await?;
-        let messages = answer
-            .map_err(|error| self.pump.failure(&error).unwrap_or_else(|| Failure::lost(&error)))?;
+        let messages = answer.map_err(|error| {
+            self.transport.failure(&error).unwrap_or_else(|| Failure::lost(&error))
+        })?;
         let rows = messages.iter().filter_map(|message| match message {
             SimpleQueryMessage::Row(row) => Some(row),
             _ => None,

@@ -86,8 +86,8 @@ impl HolderCell {
         self.holder.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Helps the holder to its end. Returns only if waiting is of no use.
-    async fn hasten<W: Wire>(&self, purpose: Purpose, limit: Duration) -> Failure {
+    /// Buffers a stream that holds the session. Returns only if waiting is of no use.
+    async fn free_session<W: Wire>(&self, purpose: Purpose, limit: Duration) -> Failure {
         loop {
             let changed = self.changed.listen();
             let holder = self.lock().clone();
@@ -170,8 +170,8 @@ impl<W: Wire> Session<W> {
     }
 
     async fn wait(&self, purpose: Purpose) -> Result<Locked<SessionState<W>>, Failure> {
-        let hasten = pin!(self.holder.hasten::<W>(purpose, self.limit));
-        match select(pin!(self.state.lock::<W>(&self.stop)), hasten).await {
+        let free_session = pin!(self.holder.free_session::<W>(purpose, self.limit));
+        match select(pin!(self.state.lock::<W>(&self.stop)), free_session).await {
             Either::Left((locked, _)) => locked,
             Either::Right((failure, _)) => Err(failure),
         }

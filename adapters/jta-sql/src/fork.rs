@@ -1,7 +1,7 @@
 //! A forked child shares its parent's sockets. Whatever it sends on one, even the goodbye of a
 //! driver's destructor, ends or corrupts the parent's session.
 
-use crate::{Breaker, Failure};
+use crate::Failure;
 
 /// The process that opened a connection.
 #[derive(Debug, Clone)]
@@ -25,15 +25,6 @@ impl Process {
         }
         let text = "the connection belongs to the process that this one was forked from";
         Err(Failure::Lost(format!("{text}: open a new one")))
-    }
-
-    /// Makes `breaker` do nothing in a child.
-    pub(crate) fn confine(self, breaker: Breaker) -> Breaker {
-        Box::new(move || {
-            if self.is_current() {
-                breaker();
-            }
-        })
     }
 }
 

@@ -76,4 +76,4 @@ pub use source::{IsolationLevel, Options, Source};
 pub use stream::ResultStream;
 pub use threads::Threads;
 pub use url::{Host, Tls, TlsMode, Url};
-pub use wire::{Breaker, Failure, Rows, Server, Wire};
+pub use wire::{Failure, Rows, Server, SocketShutdown, Wire};

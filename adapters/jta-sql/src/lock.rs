@@ -18,7 +18,7 @@ use event_listener::Event;
 use crate::{Caller, Failure, Stop, Wire};
 
 /// How long a newcomer leaves a free lock to those who were waiting before.
-const COURTESY: Duration = Duration::from_millis(5);
+const FIRST_RETRY: Duration = Duration::from_millis(5);
 /// How often a waiter tries the lock unprompted, and looks at its holder.
 const RETRY: Duration = Duration::from_millis(200);
 /// How many wake-ups a holder in the waiter's own task may leave unanswered.
@@ -65,7 +65,7 @@ impl<T: Send> Lock<T> {
             if !is_behind && let Some(locked) = self.try_lock() {
                 return Ok(locked);
             }
-            let pause = if std::mem::take(&mut is_behind) { COURTESY } else { RETRY };
+            let pause = if std::mem::take(&mut is_behind) { FIRST_RETRY } else { RETRY };
             if W::within(pause, stop.unless_raised(&mut released)).await.transpose()?.is_some() {
                 released = self.released.listen();
             } else if stop.running_call().is_ignoring_wake_ups(&mut seen) {

@@ -13,7 +13,7 @@ use crate::dialect::{Answer, Facts, PooledTransaction, Safeguard, Sql};
 use crate::fork::WireSlot;
 use crate::lock::{Lock, Locked, RunningCall};
 use crate::peer::Peer;
-use crate::{Breaker, Failure, Process, Rows, Wire};
+use crate::{Failure, Process, Rows, SocketShutdown, Wire};
 
 /// Tells every call that waits on a session that the session is over, and why.
 #[derive(Clone)]
@@ -21,7 +21,8 @@ pub struct Stop(Arc<Signal>);
 
 struct Signal {
     reason: OnceCell<Failure>,
-    breaker: Option<Breaker>,
+    socket_shutdown: Option<SocketShutdown>,
+    process: Process,
     call: RunningCall,
 }
 
@@ -31,6 +32,8 @@ impl Stop {
     /// # Errors
     /// Why it ended.
     pub async fn or<F: Future>(&self, future: F) -> Result<F::Output, Failure> {
+        // A forked child may have inherited a stream that is open.
+        self.0.process.check()?;
         self.0.call.track(self.unless_raised(future)).await
     }
 
@@ -52,9 +55,10 @@ impl Stop {
     pub(crate) fn raise(&self, reason: &str) {
         // This waits only for another `set`, which does nothing but store its value.
         if self.0.reason.set_blocking(Failure::Lost(reason.to_owned())).is_ok()
-            && let Some(breaker) = &self.0.breaker
+            && self.0.process.is_current()
+            && let Some(socket_shutdown) = &self.0.socket_shutdown
         {
-            breaker();
+            socket_shutdown();
         }
     }
 }
@@ -102,10 +106,10 @@ impl<W: Wire> Session<W> {
     pub(crate) fn new(wire: W, facts: Facts, peer: Peer, limit: Duration) -> Arc<Self> {
         static OPENED: AtomicU64 = AtomicU64::new(1);
         let (holder, process) = (HolderCell::default(), Process::current());
-        let breaker = wire.breaker().map(|breaker| process.clone().confine(breaker));
         let stop = Stop(Arc::new(Signal {
             reason: OnceCell::new(),
-            breaker,
+            socket_shutdown: wire.socket_shutdown(),
+            process: process.clone(),
             call: RunningCall::default(),
         }));
         let state = Lock::new(SessionState {

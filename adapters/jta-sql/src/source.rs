@@ -65,12 +65,12 @@ pub(crate) fn usable(timeout: Duration) -> Duration {
 
 /// Opens [`Connection`]s to one database.
 pub struct Source<W: Wire> {
-    origin: Arc<Origin<W>>,
+    shared: Arc<Shared<W>>,
     /// The settings of connections that are opened from now on.
     pub options: Options,
 }
 
-struct Origin<W: Wire> {
+struct Shared<W: Wire> {
     url: Url,
     hosts: Hosts<W>,
     claims: Claims,
@@ -94,14 +94,14 @@ impl<W: Wire> Source<W> {
             names_application: url.names_application(),
             password_provider: None,
         };
-        let origin = Origin {
+        let shared = Shared {
             hosts: Hosts::new(&url)?,
             url,
             claims: Claims::default(),
             has_warned: AtomicBool::new(false),
             schema_changes: AtomicU64::new(0),
         };
-        Ok(Self { origin: Arc::new(origin), options })
+        Ok(Self { shared: Arc::new(shared), options })
     }
 
     /// Opens a connection.
@@ -146,29 +146,29 @@ impl<W: Wire> Source<W> {
     {
         let deadline = self.deadline();
         let password = self.password(deadline).await?;
-        let connected = self.origin.hosts.connect(password, deadline, open).await;
+        let connected = self.shared.hosts.connect(password, deadline, open).await;
         Ok(connected.map_err(|failure| self.unreachable(&failure))?.0)
     }
 
     pub(crate) fn url(&self) -> &Url {
-        &self.origin.url
+        &self.shared.url
     }
 
     pub(crate) fn has_warned(&self) -> &AtomicBool {
-        &self.origin.has_warned
+        &self.shared.has_warned
     }
 
     pub(crate) fn claims(&self) -> &Claims {
-        &self.origin.claims
+        &self.shared.claims
     }
 
     /// How often a session has found that the schema changed under one of its statements.
     pub(crate) fn schema_changes(&self) -> &AtomicU64 {
-        &self.origin.schema_changes
+        &self.shared.schema_changes
     }
 
     pub(crate) fn prefer_primary(&self) {
-        self.origin.hosts.prefer_primary();
+        self.shared.hosts.prefer_primary();
     }
 
     fn deadline(&self) -> Deadline {
@@ -177,7 +177,7 @@ impl<W: Wire> Source<W> {
 
     /// The error for a connection that could not be made.
     fn unreachable(&self, failure: &Failure) -> XaError {
-        failure.context(format_args!("cannot connect to {}", self.origin.url))
+        failure.context(format_args!("cannot connect to {}", self.shared.url))
     }
 
     async fn password(&self, deadline: Deadline) -> XaResult<Option<String>> {
@@ -192,7 +192,7 @@ impl<W: Wire> Source<W> {
         end: Option<Instant>,
     ) -> BoxFuture<'_, XaResult<Arc<Session<W>>>> {
         Box::pin(async move {
-            let (deadline, hosts) = (self.deadline().at_most(end), &self.origin.hosts);
+            let (deadline, hosts) = (self.deadline().at_most(end), &self.shared.hosts);
             let password = self.password(deadline).await?;
             let opened = hosts.connect(password, deadline, |to, how| self.set_up(to, how)).await;
             let ((wire, facts, read_only), endpoint) =
@@ -240,7 +240,7 @@ impl<W: Wire> Source<W> {
                 Some(provider) => provider.password_or_last::<W>(deadline.remaining()).await,
                 None => None,
             };
-            let (config, attempt) = self.origin.hosts.attempt(endpoint, password, deadline);
+            let (config, attempt) = self.shared.hosts.attempt(endpoint, password, deadline);
             let raw = W::within(deadline.remaining(), RawSession::<W>::connect(config, attempt));
             let raw = raw.await.unwrap_or_else(|| Err(deadline.missed()));
             let mut raw = raw.map_err(|failure| self.unreachable(&failure))?;
@@ -271,14 +271,14 @@ impl<W: Wire> Sql for RawSession<W> {
 
 impl<W: Wire> Clone for Source<W> {
     fn clone(&self) -> Self {
-        Self { origin: Arc::clone(&self.origin), options: self.options.clone() }
+        Self { shared: Arc::clone(&self.shared), options: self.options.clone() }
     }
 }
 
 impl<W: Wire> fmt::Debug for Source<W> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Source")
-            .field("url", &self.origin.url)
+            .field("url", &self.shared.url)
             .field("options", &self.options)
             .finish()
     }

@@ -20,7 +20,7 @@ pub enum Server {
 pub type Rows = Vec<Vec<Vec<u8>>>;
 
 /// Shuts a socket from another thread, which wakes the thread that is blocked on it.
-pub type Breaker = Box<dyn Fn() + Send + Sync>;
+pub type SocketShutdown = Box<dyn Fn() + Send + Sync>;
 
 /// One physical connection of a driver. Dropping it closes the socket without waiting.
 pub trait Wire: Send + Sized + 'static {
@@ -69,7 +69,7 @@ pub trait Wire: Send + Sized + 'static {
     }
 
     /// A way to wake a call that blocks its thread. A wire whose futures yield needs none.
-    fn breaker(&self) -> Option<Breaker> {
+    fn socket_shutdown(&self) -> Option<SocketShutdown> {
         None
     }
 

@@ -45,7 +45,7 @@ impl AsyncPgClient {
         let (stop, wire) = (running.stop(), running.wire().map_err(refusal)?);
         let sql = statement.to_owned();
         let started = async {
-            wire.lend_to_copy(|connection| copy_out(connection, sql).boxed()).await?;
+            wire.start_copy_out(|connection| copy_out(connection, sql).boxed()).await?;
             wire.next_of_copy().await.transpose()
         };
         if let Err(error) = unless(&stop, started).await {

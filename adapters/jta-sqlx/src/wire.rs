@@ -68,7 +68,7 @@ impl<D: Driver> SqlxWire<D> {
 
     /// Gives the connection to the stream that `copy` makes, which must end by giving it back.
     #[cfg(feature = "postgres")]
-    pub(crate) async fn lend_to_copy(
+    pub(crate) async fn start_copy_out(
         &mut self,
         copy: impl FnOnce(D::Connection) -> BoxStream<'static, CopyOutStep<D>>,
     ) -> Result<(), Error> {

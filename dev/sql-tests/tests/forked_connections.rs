@@ -64,9 +64,26 @@ fn wait<F: Future>(future: F) -> F::Output {
     Builder::new_current_thread().enable_all().build().unwrap().block_on(future)
 }
 
+fn check_open_stream(database: &Database) {
+    use jta_postgres::postgres::fallible_iterator::FallibleIterator;
+    use jta_xa::{XaConnection, XaDataSource};
+
+    let connection = jta_postgres::PgSource::new(database.url()).unwrap().connect().unwrap();
+    let query = "SELECT generate_series(1, $1)";
+    let mut rows = connection.client(Gate::open()).query_raw(query, [20_000]).unwrap();
+    rows.next().unwrap();
+    let Fork::Parent(child) = fork().unwrap() else {
+        let check = AssertUnwindSafe(|| assert_refused(rows.count()));
+        std::process::exit(catch_unwind(check).map_or(1, |()| 0));
+    };
+    assert_eq!(waitpid(child).unwrap(), 0, "the child's check failed");
+    assert_eq!(rows.count().unwrap(), 19_999);
+}
+
 #[test]
 fn a_child_that_uses_or_drops_inherited_connections_leaves_the_parents_whole() {
     let (postgres, mariadb) = (Postgres::start(), MariaDb::start());
+    check_open_stream(&postgres.database());
     {
         use std::convert::identity;
 
