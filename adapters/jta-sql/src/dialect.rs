@@ -1,6 +1,7 @@
 mod mysql;
 mod postgres;
 
+use std::collections::HashSet;
 use std::str::FromStr;
 use std::time::SystemTime;
 
@@ -81,6 +82,17 @@ pub(crate) struct Safeguard {
     pub(crate) active: bool,
     /// The application has used the session in a way that could end a branch unseen.
     pub(crate) needed: bool,
+}
+
+/// What the other sessions of the server, which could commit a marker, are doing.
+pub(crate) struct Activity {
+    /// The server's clock, in seconds since 1970.
+    pub(crate) now: i64,
+    /// The age in seconds of the oldest open transaction, or the longest silence of a session. No
+    /// branch that has ended, and may still commit, is older.
+    pub(crate) oldest_branch: i64,
+    /// The ids of the sessions that are running a message.
+    pub(crate) busy: HashSet<u64>,
 }
 
 /// What an error means, whichever server sent it.
@@ -250,6 +262,8 @@ pub(crate) trait Dialect: Sync {
 
     fn create_markers(&self, table: &str) -> String;
 
+    fn activity<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, Activity>;
+
     /// The clause that turns the insert of a key that exists into an update of `settled`.
     fn on_duplicate_marker(&self) -> &'static str;
 }
@@ -273,7 +287,7 @@ fn last_row<const N: usize>(mut rows: Rows) -> Result<[String; N], Failure> {
     Ok(row.map(|value| String::from_utf8_lossy(&value).into_owned()))
 }
 
-fn number<T: FromStr>(value: impl AsRef<[u8]>) -> Result<T, Failure> {
+pub(crate) fn number<T: FromStr>(value: impl AsRef<[u8]>) -> Result<T, Failure> {
     str::from_utf8(value.as_ref()).ok().and_then(|text| text.parse().ok()).ok_or_else(malformed)
 }
 

@@ -54,6 +54,7 @@ mod session;
 mod source;
 mod stream;
 mod threads;
+mod tombstones;
 mod url;
 mod wire;
 

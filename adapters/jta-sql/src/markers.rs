@@ -9,8 +9,8 @@ use crate::dialect::{BinaryLog, Cause, Sql, from_hex, malformed};
 use crate::session::SessionGuard;
 use crate::{Connection, Failure, Rows, Server, Wire};
 
-/// The most keys in one `DELETE`.
-const DELETE_BATCH: usize = 500;
+/// The most keys in one statement.
+const BATCH: usize = 500;
 
 impl<W: Wire> Connection<W> {
     /// Makes sure that the table exists. Looking first spares an account the right to create it.
@@ -140,21 +140,35 @@ impl<W: Wire> Connection<W> {
         self.unless_no_table(markers.await)
     }
 
-    /// See `MarkerStore::delete_markers`.
+    /// See `MarkerStore::delete_markers`. Now and then it also collects tombstones.
     ///
     /// # Errors
     /// As there.
     pub async fn delete_markers(&self, transactions: &[TransactionId]) -> XaResult<()> {
         self.check_not_inspection()?;
-        for batch in transactions.chunks(DELETE_BATCH) {
-            let keys: Vec<_> = batch.iter().map(|id| self.dialect().bytes(id.as_bytes())).collect();
+        if !transactions.is_empty() {
+            let keys: Vec<_> = transactions.iter().map(TransactionId::as_bytes).collect();
             let mut guard = self.lock_free_session().await?;
-            let delete = format!(
-                "DELETE FROM {} WHERE id IN ({}) AND length(payload) > 0",
-                guard.session.facts.markers,
-                keys.join(",")
-            );
-            self.unless_no_table(self.transact(&mut guard, &delete).await)?;
+            let delete = format!("DELETE FROM {}", guard.session.facts.markers);
+            let deleted = self.change_rows(&mut guard, &delete, &keys, "length(payload) > 0").await;
+            self.unless_no_table(deleted)?;
+        }
+        Box::pin(self.collect_tombstones_if_due()).await;
+        Ok(())
+    }
+
+    /// Runs `statement` on those of the rows with these keys that meet `condition`.
+    pub(crate) async fn change_rows(
+        &self,
+        guard: &mut SessionGuard<W>,
+        statement: &str,
+        keys: &[&[u8]],
+        condition: &str,
+    ) -> Result<(), Failure> {
+        for batch in keys.chunks(BATCH) {
+            let keys: Vec<_> = batch.iter().map(|key| self.dialect().bytes(key)).collect();
+            let statement = format!("{statement} WHERE id IN ({}) AND {condition}", keys.join(","));
+            self.transact(guard, &statement).await?;
         }
         Ok(())
     }
@@ -206,7 +220,7 @@ impl<W: Wire> Connection<W> {
         answer
     }
 
-    fn unless_no_table<T: Default>(&self, answer: Result<T, Failure>) -> XaResult<T> {
+    pub(crate) fn unless_no_table<T: Default>(&self, answer: Result<T, Failure>) -> XaResult<T> {
         answer.or_else(|failure| match self.dialect().cause(&failure) {
             Cause::NoTable => Ok(T::default()),
             _ => Err(self.marker_error(&failure)),

@@ -1,6 +1,6 @@
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use jta_xa::{BoxFuture, XaError, XaResult};
@@ -76,6 +76,7 @@ struct Shared<W: Wire> {
     claims: Claims,
     has_warned: AtomicBool,
     schema_changes: AtomicU64,
+    last_collection: Mutex<Option<Instant>>,
 }
 
 impl<W: Wire> Source<W> {
@@ -100,6 +101,7 @@ impl<W: Wire> Source<W> {
             claims: Claims::default(),
             has_warned: AtomicBool::new(false),
             schema_changes: AtomicU64::new(0),
+            last_collection: Mutex::default(),
         };
         Ok(Self { shared: Arc::new(shared), options })
     }
@@ -152,6 +154,11 @@ impl<W: Wire> Source<W> {
 
     pub(crate) fn url(&self) -> &Url {
         &self.shared.url
+    }
+
+    /// When the source last began to collect tombstones.
+    pub(crate) fn last_collection(&self) -> &Mutex<Option<Instant>> {
+        &self.origin.last_collection
     }
 
     pub(crate) fn has_warned(&self) -> &AtomicBool {

@@ -1,5 +1,6 @@
 //! MariaDB and MySQL.
 
+mod activity;
 mod binary_log;
 mod durability;
 mod server;
@@ -10,7 +11,7 @@ use std::time::SystemTime;
 
 use jta_xa::{BoxFuture, XaResult, Xid};
 
-use super::{Answer, Cause, Dialect, Facts, Safeguard, Sql, Undone, to_hex};
+use super::{Activity, Answer, Cause, Dialect, Facts, Safeguard, Sql, Undone, to_hex};
 use crate::branch::Local;
 use crate::{Failure, Options, Rows};
 
@@ -163,6 +164,10 @@ impl Dialect for MySql {
             "CREATE TABLE IF NOT EXISTS {table} (id varbinary(64) PRIMARY KEY, \
              payload longblob NOT NULL, settled bigint NOT NULL DEFAULT 0) ENGINE=InnoDB"
         )
+    }
+
+    fn activity<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, Activity> {
+        Box::pin(activity::activity(sql))
     }
 
     fn on_duplicate_marker(&self) -> &'static str {

@@ -1,5 +1,6 @@
 //! PostgreSQL.
 
+mod activity;
 mod durability;
 mod read_only;
 mod roles;
@@ -13,8 +14,8 @@ use jta_xa::{BoxFuture, XaCode, XaResult, Xid};
 
 use self::session::{ALIVE, ENDED};
 use super::{
-    Answer, Cause, Dialect, Facts, Plan, PooledTransaction, Safeguard, Sql, Undone, last_row,
-    malformed, number, to_hex,
+    Activity, Answer, Cause, Dialect, Facts, Plan, PooledTransaction, Safeguard, Sql, Undone,
+    last_row, malformed, number, to_hex,
 };
 use crate::branch::Local;
 use crate::calls::Calls;
@@ -269,6 +270,10 @@ impl Dialect for Postgres {
             "CREATE TABLE IF NOT EXISTS {table} (id bytea PRIMARY KEY, payload bytea NOT NULL, \
              settled bigint NOT NULL DEFAULT 0)"
         )
+    }
+
+    fn activity<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, Activity> {
+        Box::pin(activity::activity(sql))
     }
 
     fn on_duplicate_marker(&self) -> &'static str {

@@ -52,3 +52,4 @@ mod stream_clients;
 mod streams;
 mod suite;
 mod time_limits;
+mod tombstones;

@@ -17,7 +17,6 @@ struct Site {
     driver: Driver,
     database: Database,
     another: Database,
-    product: Product,
     server: SqlServer,
     /// The adapter goes through it, if it is there.
     bouncer: Option<PgBouncer>,
@@ -33,15 +32,7 @@ impl Site {
             _ => MariaDb::shared().database(),
         };
         let database = with_table(server.default_database());
-        Self {
-            driver,
-            database,
-            another,
-            product,
-            server,
-            bouncer: None,
-            outsiders: Mutex::default(),
-        }
+        Self { driver, database, another, server, bouncer: None, outsiders: Mutex::default() }
     }
 
     fn upsert(&self, key: &str, value: &str) -> String {
@@ -77,12 +68,8 @@ impl Site {
         if self.driver.is_postgres() {
             return both;
         }
-        let unsigned =
-            both.without(Capability::NegativeFormatIds, "the server's syntax has no sign there");
-        if self.product == Product::MySql {
-            return unsigned;
-        }
-        unsigned.without(Capability::DistinctFormatIds, "the server ignores the format id")
+        both.without(Capability::DistinctFormatIds, "the server ignores the format id")
+            .without(Capability::NegativeFormatIds, "the server's syntax has no sign there")
     }
 }
 

@@ -1,0 +1,106 @@
+//! Deleting the tombstones of a last resource once no commit can come that they must stop.
+//!
+//! A tombstone stops a late commit, such as that of a frozen process that wakes. A manager ends
+//! every branch before any of them votes, and settles a key only after a vote or a commit. So the
+//! late commit comes on a session that held the ended branch when the tombstone was written, since
+//! a branch is lost with its session. Until then that session stays in one transaction. If the branch
+//! has done nothing, the server may know of no transaction, but then the session stays silent. That
+//! holds for every release of the adapter.
+//!
+//! A tombstone is therefore deleted only when the server shows that no transaction is as old, and
+//! that no session has been silent for as long. Where the account cannot see a session, only the
+//! server's restart proves that. Behind a pooler the silence of a server's session says nothing of a
+//! client, so there a last resource begins its transaction before its branch ends.
+//!
+//! The column `settled` of a tombstone holds the time at which a collection first saw it. The
+//! argument needs the server's clock not to jump by more than [`MARGIN`].
+
+use std::sync::PoisonError;
+use std::time::{Duration, Instant};
+
+use crate::dialect::{Activity, Sql, from_hex, malformed, number};
+use crate::session::SessionGuard;
+use crate::{Connection, Failure, Wire};
+
+/// How much older than every branch a tombstone must be, in seconds.
+const MARGIN: i64 = 3600;
+/// The least time between two collections by one source.
+const INTERVAL: Duration = Duration::from_secs(300);
+/// The most tombstones that one collection looks at.
+const MOST: usize = 10_000;
+/// How often a collection looks for the sessions that were busy to be idle.
+const LOOKS: usize = 20;
+/// A smaller value of `settled` is a count, and no time.
+const FIRST_TIME: i64 = 1_000_000_000;
+
+impl<W: Wire> Connection<W> {
+    /// Collects tombstones, unless this source has done so lately. A failure only puts that off.
+    pub(crate) async fn collect_tombstones_if_due(&self) {
+        {
+            let mut last =
+                self.source().last_collection().lock().unwrap_or_else(PoisonError::into_inner);
+            if self.info().is_replica() || last.is_some_and(|last| last.elapsed() < INTERVAL) {
+                return;
+            }
+            *last = Some(Instant::now());
+        }
+        let Ok(mut guard) = self.lock_free_session().await else { return };
+        if let Err(error) = self.unless_no_table(self.collect(&mut guard).await) {
+            tracing::warn!(database = %self.source().url(), %error, "cannot collect tombstones");
+        }
+    }
+
+    async fn collect(&self, guard: &mut SessionGuard<W>) -> Result<(), Failure> {
+        let table = guard.session.facts.markers.clone();
+        // A write that searched the table would wait for each marker that is being committed.
+        let query = format!(
+            "SELECT {}, settled FROM {table} WHERE length(payload) = 0 AND length(id) > 0 \
+             ORDER BY settled LIMIT {MOST}",
+            self.dialect().hex("id")
+        );
+        let read = |row: Vec<Vec<u8>>| match row.as_slice() {
+            [id, settled] => Ok((from_hex(id)?, number::<i64>(settled)?)),
+            _ => Err(malformed()),
+        };
+        let tombstones: Vec<_> =
+            guard.run(&query).await?.into_iter().map(read).collect::<Result<_, _>>()?;
+        if tombstones.is_empty() {
+            return Ok(());
+        }
+        let activity = self.dialect().activity(guard).await?;
+        let keys = |times: std::ops::Range<i64>| -> Vec<&[u8]> {
+            let found = tombstones.iter().filter(|(_, time)| times.contains(time));
+            found.map(|(key, _)| key.as_slice()).collect()
+        };
+        let stamp = format!("UPDATE {table} SET settled = {}", activity.now);
+        let unstamped = format!("length(payload) = 0 AND settled < {FIRST_TIME}");
+        self.change_rows(guard, &stamp, &keys(0..FIRST_TIME), &unstamped).await?;
+
+        let horizon = activity.now - activity.oldest_branch - MARGIN;
+        let expired = keys(FIRST_TIME..horizon);
+        if expired.is_empty() || !self.busy_sessions_finish(guard, activity).await? {
+            return Ok(());
+        }
+        // Another collection may have deleted one, and recovery written it anew.
+        let still =
+            format!("length(payload) = 0 AND settled >= {FIRST_TIME} AND settled < {horizon}");
+        self.change_rows(guard, &format!("DELETE FROM {table}"), &expired, &still).await
+    }
+
+    /// A session that is busy may have just woken, with the very commit that must be stopped.
+    async fn busy_sessions_finish(
+        &self,
+        sql: &mut dyn Sql,
+        first: Activity,
+    ) -> Result<bool, Failure> {
+        let mut busy = first.busy;
+        for _ in 0..LOOKS {
+            if busy.is_empty() {
+                break;
+            }
+            let still = self.dialect().activity(sql).await?.busy;
+            busy.retain(|session| still.contains(session));
+        }
+        Ok(busy.is_empty())
+    }
+}
