@@ -40,25 +40,28 @@ pub trait MarkerStore: Send + Sync {
     /// Writes the marker in the ended branch `xid`, and commits both, durably.
     ///
     /// # Errors
-    /// As for a one-phase [`commit`](crate::XaResource::commit). `XA_RB*` if the key is
-    /// [barred](Self::settle); `XAER_RMFAIL` whenever the commit may have happened.
+    /// As for a one-phase [`commit`](crate::XaResource::commit). `XA_RB*` if the key has a
+    /// [tombstone](Self::settle); `XAER_RMFAIL` whenever the commit may have happened.
     fn commit_with_marker(&self, xid: &Xid, marker: &Marker) -> XaResult<()>;
 
     /// Settles for good whether `transaction` committed. Returns its marker, waiting for a commit
-    /// that is still in flight. If there is none, it durably bars the key, so that a commit that
-    /// comes later fails, and returns `None`. Inserting the key does both.
+    /// that is still in flight. If there is none, it durably writes a *tombstone* under the key, so
+    /// that a commit that comes later fails, and returns `None`. Inserting the key does both.
+    ///
+    /// A store may delete a tombstone once every branch that existed when it was written is over.
+    /// Time alone never proves that, for the process that holds a branch may be frozen.
     ///
     /// # Errors
     /// `XAER_RMERR` or `XAER_RMFAIL` if the answer is not certain.
     fn settle(&self, transaction: &TransactionId) -> XaResult<Option<Marker>>;
 
-    /// Lists the committed markers whose key begins with `prefix`. Barred keys are not markers.
+    /// Lists the committed markers whose key begins with `prefix`. Tombstones are not markers.
     ///
     /// # Errors
     /// `XAER_RMERR`; `XAER_RMFAIL`.
     fn markers(&self, prefix: &[u8]) -> XaResult<Vec<Marker>>;
 
-    /// Deletes markers, if they exist. Barred keys stay barred.
+    /// Deletes markers, if they exist. Tombstones under these keys stay.
     ///
     /// # Errors
     /// `XAER_RMERR`; `XAER_RMFAIL`.
