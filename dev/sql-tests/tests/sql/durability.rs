@@ -236,6 +236,9 @@ fn a_commit_in_one_phase_on_mariadb_with_a_binary_log_is_as_it_is_without() {
             assert_eq!(proxy.requests() - before, 1);
         }
         assert_eq!(connection.run("SELECT count(*) FROM scratch").unwrap().unwrap(), "1");
+        let logged = rig.database.sql("SHOW MASTER STATUS");
+        connection.commit(&connection.ended("SELECT * FROM item"), true).unwrap();
+        assert_eq!(rig.database.sql("SHOW MASTER STATUS"), logged);
 
         // The next prepared branch leaves its session as ever, and the markers work.
         let xid = connection.prepared(&insert(&fresh()));
