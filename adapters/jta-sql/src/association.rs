@@ -163,7 +163,7 @@ impl<W: Wire> Connection<W> {
         Ok(true)
     }
 
-    /// See `XaResource::end`. It tells the server nothing: that goes with the vote.
+    /// See `XaResource::end`. It does not tell the server: that goes with the vote.
     ///
     /// # Errors
     /// As there.
@@ -174,6 +174,9 @@ impl<W: Wire> Connection<W> {
         }
         let ended = self.table().find(xid).map(|branch| branch.end(flags));
         match ended {
+            Some(Ok(())) if flags == Flags::SUCCESS && self.info().is_last_resource() => {
+                self.begin_behind_pooler(xid).await
+            }
             Some(result) => result,
             None => Err(self.not_held(xid).await),
         }

@@ -15,9 +15,12 @@
 //! The column `settled` of a tombstone holds the time at which a collection first saw it. The
 //! argument needs the server's clock not to jump by more than [`MARGIN`].
 
-use std::sync::PoisonError;
+use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
 
+use jta_xa::{XaCode, XaError, XaResult, Xid};
+
+use crate::branch::Work;
 use crate::dialect::{Activity, Sql, from_hex, malformed, number};
 use crate::session::SessionGuard;
 use crate::{Connection, Failure, Wire};
@@ -34,6 +37,34 @@ const LOOKS: usize = 20;
 const FIRST_TIME: i64 = 1_000_000_000;
 
 impl<W: Wire> Connection<W> {
+    /// Shows the server an ended branch that has run no statement, if a pooler would hide it.
+    pub(crate) async fn begin_behind_pooler(&self, xid: &Xid) -> XaResult<()> {
+        let hidden = self.table().find(xid).and_then(|branch| {
+            let hidden = branch.work == Work::NotBegun && branch.session.facts.pooler.is_some();
+            hidden.then(|| (branch.serial, Arc::clone(&branch.session)))
+        });
+        let Some((serial, session)) = hidden else { return Ok(()) };
+        let begin = async {
+            let mut guard = session.lock_to_complete().await?;
+            let begins = self.table().numbered(serial).is_some_and(|branch| {
+                let begins = branch.work == Work::NotBegun;
+                if begins {
+                    branch.work = Work::Empty;
+                }
+                begins
+            });
+            if let Some(begin) = self.dialect().begin(&session.facts, serial).filter(|_| begins) {
+                let answer = guard.run(&begin).await?;
+                *session.pooled() = self.dialect().pooled_transaction(answer)?;
+            }
+            Ok(())
+        };
+        Box::pin(begin).await.map_err(|failure: Failure| {
+            session.close("the connection was closed because a branch failed to begin");
+            XaError::new(XaCode::RB_COMM_FAIL, failure)
+        })
+    }
+
     /// Collects tombstones, unless this source has done so lately. A failure only puts that off.
     pub(crate) async fn collect_tombstones_if_due(&self) {
         {

@@ -2,8 +2,10 @@
 
 use std::thread;
 
-use jta_servers::{Database, Product, SqlServer, wait_until};
-use jta_xa::{Flags, Marker, MarkerStore, TransactionId, XaCode, XaDataSource, XaResource, Xid};
+use jta_servers::{Database, PgBouncer, Product, SqlServer, wait_until};
+use jta_xa::{
+    Flags, Marker, MarkerStore, TransactionId, XaCode, XaConnection, XaDataSource, XaResource, Xid,
+};
 
 use crate::driver::{Connection, Driver, Setup};
 use crate::rig::{Outsider, code, fresh, insert, with_table, xid};
@@ -112,6 +114,28 @@ fn a_tombstone_outlasts_a_frozen_branch_that_ran_no_statement() {
     assert_eq!(site.collect(), 1);
     assert_eq!(code(frozen.commit_with_marker(&xid, &marker(&xid))), XaCode::RB_INTEGRITY);
     site.wait_until_collected();
+}
+
+#[test]
+fn a_tombstone_outlasts_such_a_branch_behind_pgbouncer() {
+    let site = Site::start(Product::Postgres, Driver::TokioPostgres);
+    let bouncer = PgBouncer::start(&site.database);
+    let (frozen, other, xid) =
+        (site.connect_to(&bouncer.url()), site.connect_to(&bouncer.url()), xid());
+    frozen.start(&xid, Flags::NONE).unwrap();
+    frozen.end(&xid, Flags::SUCCESS).unwrap();
+    site.settle_an_hour_ago(marker(&xid).transaction());
+    // Another client ends the silence of each session that is in no transaction.
+    (0..4).for_each(|_| other.ping().unwrap());
+    assert_eq!(site.collect(), 1);
+    assert_eq!(code(frozen.commit_with_marker(&xid, &marker(&xid))), XaCode::RB_INTEGRITY);
+    wait_until("the tombstone is collected", || other.ping().is_ok() && site.collect() == 0);
+
+    let empty = crate::rig::xid();
+    frozen.start(&empty, Flags::NONE).unwrap();
+    frozen.end(&empty, Flags::SUCCESS).unwrap();
+    frozen.commit_with_marker(&empty, &marker(&empty)).unwrap();
+    assert_eq!(other.settle(marker(&empty).transaction()).unwrap(), Some(marker(&empty)));
 }
 
 fn a_tombstone_outlasts_an_old_transaction_and_a_busy_or_hidden_session(driver: Driver) {
