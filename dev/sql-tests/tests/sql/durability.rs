@@ -230,14 +230,14 @@ fn a_commit_in_one_phase_on_mariadb_with_a_binary_log_is_as_it_is_without() {
         let (rig, proxy) = Rig::on(driver, &server.default_database()).proxied(Setup::default());
         let connection = rig.connect();
         connection.run("CREATE TEMPORARY TABLE scratch (n int)").unwrap();
-        for sql in ["INSERT INTO scratch VALUES (1)", "SELECT * FROM item", &insert(&fresh())] {
+        for sql in ["INSERT INTO scratch VALUES (1)", "SELECT k FROM item", &insert(&fresh())] {
             let (xid, before) = (connection.ended(sql), proxy.requests());
             connection.commit(&xid, true).unwrap();
             assert_eq!(proxy.requests() - before, 1);
         }
         assert_eq!(connection.run("SELECT count(*) FROM scratch").unwrap().unwrap(), "1");
         let logged = rig.database.sql("SHOW MASTER STATUS");
-        connection.commit(&connection.ended("SELECT * FROM item"), true).unwrap();
+        connection.commit(&connection.ended("SELECT k FROM item"), true).unwrap();
         assert_eq!(rig.database.sql("SHOW MASTER STATUS"), logged);
 
         // The next prepared branch leaves its session as ever, and the markers work.
