@@ -158,7 +158,7 @@ impl<W: Wire> Source<W> {
 
     /// When the source last began to collect tombstones.
     pub(crate) fn last_collection(&self) -> &Mutex<Option<Instant>> {
-        &self.origin.last_collection
+        &self.shared.last_collection
     }
 
     pub(crate) fn has_warned(&self) -> &AtomicBool {
