@@ -33,7 +33,7 @@ pub(crate) struct ConnectionId(pub(crate) u64);
 pub(crate) enum Phase {
     Open,
     /// Its work is released, or will be when the statement that has it returns.
-    Doomed(XaError),
+    RollbackOnly(XaError),
     /// The storage is preparing it, or committing it in one phase.
     Voting,
     Prepared,
@@ -50,7 +50,7 @@ pub(crate) enum Association {
 
 /// Who has the branch's work while the table's lock is not held.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Borrower {
+pub(crate) enum Holder {
     Statement(ConnectionId),
     Completion,
 }
@@ -60,7 +60,7 @@ pub(crate) struct Branch<W> {
     pub(crate) xid: Option<Xid>,
     pub(crate) phase: Phase,
     pub(crate) work: Option<W>,
-    pub(crate) borrower: Option<Borrower>,
+    pub(crate) holder: Option<Holder>,
     pub(crate) stop: StopSignal,
     /// The live connections that have worked for it, until it is prepared.
     pub(crate) members: Vec<(ConnectionId, Association)>,
@@ -74,7 +74,7 @@ impl<W> Branch<W> {
             xid,
             phase,
             work,
-            borrower: None,
+            holder: None,
             stop: StopSignal::default(),
             members: Vec::new(),
             deadline: None,
@@ -90,9 +90,9 @@ impl<W> Branch<W> {
         self.members.iter().any(|(_, state)| *state == association)
     }
 
-    pub(crate) fn doom(&self) -> Option<XaError> {
+    pub(crate) fn rollback_cause(&self) -> Option<XaError> {
         match &self.phase {
-            Phase::Doomed(cause) => Some(cause.clone()),
+            Phase::RollbackOnly(cause) => Some(cause.clone()),
             _ => None,
         }
     }
@@ -106,7 +106,7 @@ impl<W> Branch<W> {
             Phase::Open if self.has(Association::Active) => BranchState::Active,
             Phase::Open if self.has(Association::Suspended) => BranchState::Suspended,
             Phase::Open | Phase::Voting => BranchState::Idle,
-            Phase::Doomed(cause) => BranchState::RollbackOnly(cause.code()),
+            Phase::RollbackOnly(cause) => BranchState::RollbackOnly(cause.code()),
             Phase::Prepared => BranchState::Prepared,
             Phase::Heuristic(outcome) => BranchState::Heuristic(*outcome),
         }

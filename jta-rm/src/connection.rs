@@ -7,19 +7,19 @@ use jta_xa::{
     Flags, Gate, ResourceInfo, Vote, XaCode, XaConnection, XaError, XaResource, XaResult, Xid,
 };
 
-use crate::branch::{Association, Borrower, Branch, BranchId, ConnectionId, Phase};
+use crate::branch::{Association, Branch, BranchId, ConnectionId, Holder, Phase};
 use crate::completion::unchanged;
 use crate::monitor::Monitor;
 use crate::table::{Table, check_xid};
 use crate::{ResourceManager, Session, Storage};
 
 /// What a connection shares with its sessions.
-pub(crate) struct Endpoint<S: Storage> {
+pub(crate) struct SharedConnection<S: Storage> {
     manager: ResourceManager<S>,
     pub(crate) id: ConnectionId,
 }
 
-impl<S: Storage> Endpoint<S> {
+impl<S: Storage> SharedConnection<S> {
     pub(crate) fn monitor(&self) -> &Monitor<S> {
         self.manager.monitor()
     }
@@ -36,7 +36,7 @@ impl<S: Storage> Endpoint<S> {
         let (id, stop) = self.monitor().when(|table| {
             admit(table)?;
             let mut branch = Branch::new(xid.cloned(), Phase::Open, None);
-            (branch.deadline, branch.borrower) = (deadline, Some(Borrower::Statement(self.id)));
+            (branch.deadline, branch.holder) = (deadline, Some(Holder::Statement(self.id)));
             let stop = branch.stop.clone();
             let id = table.insert(branch);
             admitted(table, id);
@@ -48,7 +48,7 @@ impl<S: Storage> Endpoint<S> {
         });
         self.monitor().update(|table| match begun {
             Ok(work) => {
-                table.give_back(id, Some(work));
+                table.check_in(id, Some(work));
                 Ok(id)
             }
             Err(error) => {
@@ -59,9 +59,9 @@ impl<S: Storage> Endpoint<S> {
     }
 }
 
-impl<S: Storage> Drop for Endpoint<S> {
+impl<S: Storage> Drop for SharedConnection<S> {
     fn drop(&mut self) {
-        self.monitor().update(|table| table.unlink(self.id));
+        self.monitor().update(|table| table.remove_connection(self.id));
     }
 }
 
@@ -74,7 +74,7 @@ impl<S: Storage> Drop for Endpoint<S> {
 /// Dropping it rolls back its local transaction, the branches whose association it has not ended,
 /// and the unprepared branches that no other connection has joined. Its local clients live on.
 pub struct Connection<S: Storage> {
-    endpoint: Arc<Endpoint<S>>,
+    shared: Arc<SharedConnection<S>>,
     timeout: Mutex<Duration>,
     scanning: AtomicBool,
 }
@@ -82,15 +82,15 @@ pub struct Connection<S: Storage> {
 impl<S: Storage> Connection<S> {
     pub(crate) fn new(manager: ResourceManager<S>, id: ConnectionId) -> Self {
         let (timeout, scanning) = Default::default();
-        Self { endpoint: Arc::new(Endpoint { manager, id }), timeout, scanning }
+        Self { shared: Arc::new(SharedConnection { manager, id }), timeout, scanning }
     }
 
     fn monitor(&self) -> &Monitor<S> {
-        self.endpoint.monitor()
+        self.shared.monitor()
     }
 
     fn start_new(&self, xid: &Xid) -> XaResult<()> {
-        let connection = self.endpoint.id;
+        let connection = self.shared.id;
         let timeout = Some(self.transaction_timeout()?).filter(|timeout| !timeout.is_zero());
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         let admit = |table: &mut Table<S::Work>| {
@@ -100,7 +100,7 @@ impl<S: Storage> Connection<S> {
                 Err(_) => Ok(()),
             }
         };
-        self.endpoint
+        self.shared
             .begin(Some(xid), deadline, admit, |table, id| {
                 table.associate(connection, id, Association::Active);
             })
@@ -114,7 +114,7 @@ fn wrong_flags(call: &str, flags: Flags) -> XaError {
 
 impl<S: Storage> XaResource for Connection<S> {
     fn info(&self) -> &ResourceInfo {
-        self.endpoint.manager.info()
+        self.shared.manager.info()
     }
 
     fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
@@ -122,7 +122,7 @@ impl<S: Storage> XaResource for Connection<S> {
         match flags {
             Flags::NONE => self.start_new(xid),
             Flags::JOIN | Flags::RESUME => {
-                self.monitor().when(|table| table.enter(self.endpoint.id, xid, flags).map(Some))
+                self.monitor().when(|table| table.enter(self.shared.id, xid, flags).map(Some))
             }
             _ => Err(wrong_flags("start", flags)),
         }
@@ -131,7 +131,7 @@ impl<S: Storage> XaResource for Connection<S> {
     fn end(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
         match flags {
             Flags::SUCCESS | Flags::FAIL | Flags::SUSPEND => {
-                self.monitor().when(|table| table.leave(self.endpoint.id, xid, flags))
+                self.monitor().when(|table| table.leave(self.shared.id, xid, flags))
             }
             _ => Err(wrong_flags("end", flags)),
         }
@@ -159,7 +159,7 @@ impl<S: Storage> XaResource for Connection<S> {
         }
         // The call that opens a scan lists everything.
         let listed = if flags.contains(Flags::START_SCAN) {
-            self.endpoint.manager.recover()?
+            self.shared.manager.recover()?
         } else if self.scanning.load(Ordering::SeqCst) {
             self.ping().map(|()| Vec::new())?
         } else {
@@ -179,7 +179,7 @@ impl<S: Storage> XaResource for Connection<S> {
     }
 
     fn interrupt(&self, xid: &Xid) -> XaResult<()> {
-        self.monitor().update(|table| table.interrupt(self.endpoint.id, xid));
+        self.monitor().update(|table| table.interrupt(self.shared.id, xid));
         Ok(())
     }
 
@@ -193,14 +193,14 @@ impl<S: Storage> XaConnection for Connection<S> {
     type Client = S::Client;
 
     fn client(&self, gate: Gate) -> S::Client {
-        let branch = self.monitor().lock().link(self.endpoint.id).active;
-        S::client(Session::new(Arc::clone(&self.endpoint), branch, gate))
+        let branch = self.monitor().lock().connection(self.shared.id).active;
+        S::client(Session::new(Arc::clone(&self.shared), branch, gate))
     }
 
     fn is_reusable(&self) -> bool {
         let mut table = self.monitor().lock();
         table.check_running().is_ok()
-            && table.usable_link(self.endpoint.id).is_ok_and(|link| link.branches.is_empty())
+            && table.usable_connection(self.shared.id).is_ok_and(|entry| entry.branches.is_empty())
     }
 
     fn ping(&self) -> XaResult<()> {
@@ -210,7 +210,7 @@ impl<S: Storage> XaConnection for Connection<S> {
 
 impl<S: Storage> Drop for Connection<S> {
     fn drop(&mut self) {
-        self.monitor().update(|table| table.disconnect(self.endpoint.id));
+        self.monitor().update(|table| table.disconnect(self.shared.id));
     }
 }
 

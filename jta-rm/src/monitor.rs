@@ -6,7 +6,7 @@ use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
 use jta_xa::XaResult;
 
-use crate::table::{Chores, Table};
+use crate::table::{Deferred, Table};
 use crate::{Storage, StorageError};
 
 pub(crate) struct Monitor<S: Storage> {
@@ -48,7 +48,7 @@ impl<S: Storage> Monitor<S> {
                 self.unlock(table);
                 return answer;
             }
-            table = if table.chores.wake || !table.chores.release.is_empty() {
+            table = if table.deferred.wake || !table.deferred.release.is_empty() {
                 self.unlock(table);
                 self.lock()
             } else {
@@ -58,7 +58,7 @@ impl<S: Storage> Monitor<S> {
     }
 
     fn unlock(&self, mut table: MutexGuard<'_, Table<S::Work>>) {
-        let Chores { release, wake } = std::mem::take(&mut table.chores);
+        let Deferred { release, wake } = std::mem::take(&mut table.deferred);
         drop(table);
         self.changed.notify_all();
         // These two cannot fail, only panic, and then `call` has halted the manager.

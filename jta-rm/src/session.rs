@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use jta_xa::{Gate, XaCode, XaError, XaResult};
 
-use crate::branch::{Association, Borrower, BranchId};
-use crate::completion::Loan;
-use crate::connection::Endpoint;
+use crate::branch::{Association, BranchId, Holder};
+use crate::completion::Checkout;
+use crate::connection::SharedConnection;
 use crate::error::protocol;
 use crate::monitor::describe;
 use crate::table::Table;
@@ -18,15 +18,19 @@ use crate::{Storage, StorageError};
 /// made, or else to local work. It runs a statement only while that is what the connection is
 /// doing, so work meant for a transaction never lands outside it.
 pub struct Session<S: Storage> {
-    endpoint: Arc<Endpoint<S>>,
+    shared: Arc<SharedConnection<S>>,
     branch: Option<BranchId>,
     // Dropped last: a pool takes that as the sign that the client is gone.
     gate: Gate,
 }
 
 impl<S: Storage> Session<S> {
-    pub(crate) fn new(endpoint: Arc<Endpoint<S>>, branch: Option<BranchId>, gate: Gate) -> Self {
-        Self { endpoint, branch, gate }
+    pub(crate) fn new(
+        shared: Arc<SharedConnection<S>>,
+        branch: Option<BranchId>,
+        gate: Gate,
+    ) -> Self {
+        Self { shared, branch, gate }
     }
 
     /// Runs one statement on the work of the session's branch, or of the connection's local
@@ -46,22 +50,22 @@ impl<S: Storage> Session<S> {
         statement: impl FnOnce(&S, &mut S::Work) -> Result<T, StorageError>,
     ) -> XaResult<T> {
         self.gate.check()?;
-        let (monitor, connection) = (self.endpoint.monitor(), self.endpoint.id);
-        let loan = monitor.when(|table| match self.current(table)? {
-            Some(id) => Ok(self.borrow(table, id)?.map(Some)),
+        let (monitor, connection) = (self.shared.monitor(), self.shared.id);
+        let checkout = monitor.when(|table| match self.current(table)? {
+            Some(id) => Ok(self.check_out(table, id)?.map(Some)),
             None => Ok(Some(None)),
         })?;
-        if let Some(loan) = loan {
-            return self.execute(loan, statement);
+        if let Some(checkout) = checkout {
+            return self.execute(checkout, statement);
         }
         // The work is no member of the connection: it does not outlive this call.
-        let id = self.endpoint.begin(None, None, |table| self.check_local(table), |_, _| ())?;
+        let id = self.shared.begin(None, None, |table| self.check_local(table), |_, _| ())?;
         let result = monitor
-            .when(|table| table.lend(id, Borrower::Statement(connection)))
-            .and_then(|loan| self.execute(loan, statement))
-            .and_then(|value| Ok((value, monitor.when(|table| table.lend_for_vote(id))?)));
+            .when(|table| table.check_out(id, Holder::Statement(connection)))
+            .and_then(|checkout| self.execute(checkout, statement))
+            .and_then(|value| Ok((value, monitor.when(|table| table.check_out_for_vote(id))?)));
         match result {
-            Ok((value, loan)) => monitor.commit_unprepared(loan).map(|()| value),
+            Ok((value, checkout)) => monitor.commit_unprepared(checkout).map(|()| value),
             Err(error) => {
                 monitor.update(|table| table.discard(id));
                 Err(error)
@@ -71,8 +75,8 @@ impl<S: Storage> Session<S> {
 
     /// Whether a statement would now commit by itself. Such a read may need no lock.
     pub fn is_auto_commit(&self) -> bool {
-        let monitor = self.endpoint.monitor();
-        self.branch.is_none() && monitor.lock().link(self.endpoint.id).local.is_none()
+        let monitor = self.shared.monitor();
+        self.branch.is_none() && monitor.lock().connection(self.shared.id).local.is_none()
     }
 
     /// Begins a local transaction on the connection. Until it ends, the connection starts no
@@ -83,19 +87,19 @@ impl<S: Storage> Session<S> {
     /// transaction; `XAER_RMERR`; `XAER_RMFAIL`; the error of the session's [`Gate`].
     pub fn begin(&self) -> XaResult<()> {
         self.gate.check()?;
-        let connection = self.endpoint.id;
+        let connection = self.shared.id;
         let admit = |table: &mut Table<S::Work>| {
             self.check_local(table)?;
-            match table.link(connection).local {
+            match table.connection(connection).local {
                 Some(_) => Err(protocol("the connection is in a local transaction already")),
                 None => Ok(()),
             }
         };
         let admitted = |table: &mut Table<S::Work>, id| {
             table.associate(connection, id, Association::Ended);
-            table.link(connection).local = Some(id);
+            table.connection(connection).local = Some(id);
         };
-        self.endpoint.begin(None, None, admit, admitted).map(drop)
+        self.shared.begin(None, None, admit, admitted).map(drop)
     }
 
     /// Commits the connection's local transaction.
@@ -105,10 +109,10 @@ impl<S: Storage> Session<S> {
     /// there is no local transaction; `XAER_RMFAIL`; the error of the session's [`Gate`].
     pub fn commit(&self) -> XaResult<()> {
         self.gate.check()?;
-        let monitor = self.endpoint.monitor();
+        let monitor = self.shared.monitor();
         monitor.commit_unprepared(monitor.when(|table| {
             let id = self.local_transaction(table)?;
-            table.lend_for_vote(id)
+            table.check_out_for_vote(id)
         })?)
     }
 
@@ -119,9 +123,9 @@ impl<S: Storage> Session<S> {
     /// `XAER_RMFAIL`; the error of the session's [`Gate`].
     pub fn rollback(&self) -> XaResult<()> {
         self.gate.check()?;
-        self.endpoint.monitor().when(|table| {
+        self.shared.monitor().when(|table| {
             let id = self.local_transaction(table)?;
-            let committing = table.branch(id)?.borrower == Some(Borrower::Completion);
+            let committing = table.branch(id)?.holder == Some(Holder::Completion);
             Ok((!committing).then(|| table.discard(id)))
         })
     }
@@ -130,7 +134,7 @@ impl<S: Storage> Session<S> {
         if self.branch.is_some() {
             return Err(protocol("only the transaction manager may begin or end a branch's work"));
         }
-        match table.usable_link(self.endpoint.id)?.active {
+        match table.usable_connection(self.shared.id)?.active {
             Some(_) => Err(protocol("the client is for local work; its connection is in a branch")),
             None => Ok(()),
         }
@@ -138,39 +142,46 @@ impl<S: Storage> Session<S> {
 
     fn local_transaction(&self, table: &mut Table<S::Work>) -> XaResult<BranchId> {
         self.check_local(table)?;
-        table.link(self.endpoint.id).local.ok_or_else(|| protocol("no local transaction is open"))
+        table
+            .connection(self.shared.id)
+            .local
+            .ok_or_else(|| protocol("no local transaction is open"))
     }
 
     /// The transaction that a statement would join, or `None` for auto-commit.
     fn current(&self, table: &mut Table<S::Work>) -> XaResult<Option<BranchId>> {
         let Some(id) = self.branch else {
             self.check_local(table)?;
-            return Ok(table.link(self.endpoint.id).local);
+            return Ok(table.connection(self.shared.id).local);
         };
-        if let Some(cause) = table.branch(id).ok().and_then(|branch| branch.doom()) {
+        if let Some(cause) = table.branch(id).ok().and_then(|branch| branch.rollback_cause()) {
             return Err(cause);
         }
-        if table.usable_link(self.endpoint.id)?.active != Some(id) {
+        if table.usable_connection(self.shared.id)?.active != Some(id) {
             return Err(protocol("the client's branch is suspended or has ended"));
         }
         Ok(Some(id))
     }
 
-    fn borrow(&self, table: &mut Table<S::Work>, id: BranchId) -> XaResult<Option<Loan<S::Work>>> {
-        match table.branch(id)?.doom() {
+    fn check_out(
+        &self,
+        table: &mut Table<S::Work>,
+        id: BranchId,
+    ) -> XaResult<Option<Checkout<S::Work>>> {
+        match table.branch(id)?.rollback_cause() {
             Some(cause) => Err(cause),
-            None => table.lend(id, Borrower::Statement(self.endpoint.id)),
+            None => table.check_out(id, Holder::Statement(self.shared.id)),
         }
     }
 
     fn execute<T>(
         &self,
-        (id, mut work): Loan<S::Work>,
+        (id, mut work): Checkout<S::Work>,
         statement: impl FnOnce(&S, &mut S::Work) -> Result<T, StorageError>,
     ) -> XaResult<T> {
-        let monitor = self.endpoint.monitor();
+        let monitor = self.shared.monitor();
         let result = catch_unwind(AssertUnwindSafe(|| {
-            // The loan keeps `end` out, so what the gate says now holds for the whole statement.
+            // The checkout keeps `end` out, so what the gate says now holds for the whole statement.
             self.gate.check().map(|()| statement(&monitor.storage, &mut work))
         }));
         let result = result.unwrap_or_else(|panic| {
@@ -179,15 +190,17 @@ impl<S: Storage> Session<S> {
         let still_open = monitor.update(|table| {
             match &result {
                 Ok(Err(error)) if error.is_unknown() => table.halt(error),
-                Ok(Err(error)) if error.0.code().is_rollback() => table.doom(id, error.0.clone()),
+                Ok(Err(error)) if error.0.code().is_rollback() => {
+                    table.mark_rollback_only(id, error.0.clone())
+                }
                 _ => {}
             }
-            table.give_back(id, Some(work));
+            table.check_in(id, Some(work));
             table.check_running()?;
             let branch = table
                 .branch(id)
                 .map_err(|_| XaError::new(XaCode::RB_ROLLBACK, "the work has been rolled back"))?;
-            branch.doom().map_or(Ok(()), Err)
+            branch.rollback_cause().map_or(Ok(()), Err)
         });
         still_open.and(result)?.map_err(|error| error.0)
     }

@@ -1,17 +1,17 @@
 //! The branch table and the association rules. Nothing here calls the storage: what it must be
-//! told is left in [`Chores`].
+//! told is left in [`Deferred`].
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::Instant;
 
 use jta_xa::{Flags, XaCode, XaError, XaResult, Xid};
 
-use crate::branch::{Association, Borrower, Branch, BranchId, ConnectionId, Phase};
+use crate::branch::{Association, Branch, BranchId, ConnectionId, Holder, Phase};
 use crate::error::protocol;
 
 /// What the table knows of a connection. It lasts as long as the connection or one of its sessions.
 #[derive(Default)]
-pub(crate) struct Link {
+pub(crate) struct ConnectionState {
     /// The branch that it is associated with.
     pub(crate) active: Option<BranchId>,
     /// Its open local transaction.
@@ -22,12 +22,12 @@ pub(crate) struct Link {
 }
 
 /// Calls to the storage, for when the table's lock has been let go.
-pub(crate) struct Chores<W> {
+pub(crate) struct Deferred<W> {
     pub(crate) release: Vec<W>,
     pub(crate) wake: bool,
 }
 
-impl<W> Default for Chores<W> {
+impl<W> Default for Deferred<W> {
     fn default() -> Self {
         Self { release: Vec::new(), wake: false }
     }
@@ -36,11 +36,11 @@ impl<W> Default for Chores<W> {
 pub(crate) struct Table<W> {
     branches: HashMap<BranchId, Branch<W>>,
     xids: BTreeMap<Xid, BranchId>,
-    links: HashMap<ConnectionId, Link>,
+    connections: HashMap<ConnectionId, ConnectionState>,
     deadlines: BTreeSet<(Instant, BranchId)>,
     serial: u64,
     halted: Option<XaError>,
-    pub(crate) chores: Chores<W>,
+    pub(crate) deferred: Deferred<W>,
 }
 
 impl<W> Table<W> {
@@ -48,11 +48,11 @@ impl<W> Table<W> {
         Self {
             branches: HashMap::new(),
             xids: BTreeMap::new(),
-            links: HashMap::new(),
+            connections: HashMap::new(),
             deadlines: BTreeSet::new(),
             serial: 0,
             halted: None,
-            chores: Chores::default(),
+            deferred: Deferred::default(),
         }
     }
 
@@ -66,7 +66,7 @@ impl<W> Table<W> {
             let message = format!("the resource has halted until it is opened again: {cause}");
             self.halted = Some(XaError::new(XaCode::RM_FAIL, message));
             self.branches.values().for_each(|branch| branch.stop.set(true));
-            self.chores.wake = true;
+            self.deferred.wake = true;
         }
     }
 
@@ -100,7 +100,7 @@ impl<W> Table<W> {
         if let Some(xid) = &branch.xid {
             self.xids.remove(xid);
         }
-        self.chores.release.extend(branch.work);
+        self.deferred.release.extend(branch.work);
     }
 
     /// Frees a branch from its connections and its deadline.
@@ -110,38 +110,38 @@ impl<W> Table<W> {
             self.deadlines.remove(&(deadline, id));
         }
         for (member, _) in branch.members.drain(..) {
-            if let Some(link) = self.links.get_mut(&member) {
-                link.branches.remove(&id);
-                link.active.take_if(|active| *active == id);
-                link.local.take_if(|local| *local == id);
+            if let Some(entry) = self.connections.get_mut(&member) {
+                entry.branches.remove(&id);
+                entry.active.take_if(|active| *active == id);
+                entry.local.take_if(|local| *local == id);
             }
         }
     }
 
     /// Leaves an open branch no way but rollback, and frees what it holds. The first cause stays.
-    pub(crate) fn doom(&mut self, id: BranchId, cause: XaError) {
+    pub(crate) fn mark_rollback_only(&mut self, id: BranchId, cause: XaError) {
         let Some(branch) = self.branches.get_mut(&id) else { return };
         match branch.phase {
             Phase::Open => {
-                branch.phase = Phase::Doomed(cause);
-                self.chores.release.extend(branch.work.take());
+                branch.phase = Phase::RollbackOnly(cause);
+                self.deferred.release.extend(branch.work.take());
             }
             // Only the storage can tell whether it is too late.
             Phase::Voting => {}
-            Phase::Doomed(_) | Phase::Prepared | Phase::Heuristic(_) => return,
+            Phase::RollbackOnly(_) | Phase::Prepared | Phase::Heuristic(_) => return,
         }
         branch.stop.set(true);
-        self.chores.wake |= branch.borrower.is_some();
+        self.deferred.wake |= branch.holder.is_some();
     }
 
     /// Takes back the work of a statement, whatever became of its branch meanwhile.
-    pub(crate) fn give_back(&mut self, id: BranchId, work: Option<W>) {
+    pub(crate) fn check_in(&mut self, id: BranchId, work: Option<W>) {
         let Some(branch) = self.branches.get_mut(&id) else {
-            return self.chores.release.extend(work);
+            return self.deferred.release.extend(work);
         };
-        branch.borrower = None;
+        branch.holder = None;
         match branch.phase {
-            Phase::Doomed(_) => self.chores.release.extend(work),
+            Phase::RollbackOnly(_) => self.deferred.release.extend(work),
             _ => branch.work = work,
         }
     }
@@ -153,7 +153,10 @@ impl<W> Table<W> {
     pub(crate) fn expire(&mut self) {
         while self.next_deadline().is_some_and(|deadline| deadline <= Instant::now()) {
             if let Some((_, id)) = self.deadlines.pop_first() {
-                self.doom(id, XaError::new(XaCode::RB_TIMEOUT, "the resource's timeout passed"));
+                self.mark_rollback_only(
+                    id,
+                    XaError::new(XaCode::RB_TIMEOUT, "the resource's timeout passed"),
+                );
             }
         }
     }
@@ -163,33 +166,39 @@ impl<W> Table<W> {
         ConnectionId(self.serial)
     }
 
-    pub(crate) fn link(&mut self, connection: ConnectionId) -> &mut Link {
-        self.links.entry(connection).or_default()
+    pub(crate) fn connection(&mut self, connection: ConnectionId) -> &mut ConnectionState {
+        self.connections.entry(connection).or_default()
     }
 
-    /// The link of a connection that may take new work.
-    pub(crate) fn usable_link(&mut self, connection: ConnectionId) -> XaResult<&mut Link> {
-        let link = self.link(connection);
-        if link.interrupted {
+    /// The state of a connection that may take new work.
+    pub(crate) fn usable_connection(
+        &mut self,
+        connection: ConnectionId,
+    ) -> XaResult<&mut ConnectionState> {
+        let entry = self.connection(connection);
+        if entry.interrupted {
             return Err(XaError::new(XaCode::RM_FAIL, "the connection has been interrupted"));
         }
-        Ok(link)
+        Ok(entry)
     }
 
     /// Rolls back what the connection leaves half done, and what no other connection has a part in.
     pub(crate) fn disconnect(&mut self, connection: ConnectionId) {
-        let link = self.link(connection);
-        (link.active, link.local) = (None, None);
-        for id in std::mem::take(&mut link.branches) {
+        let entry = self.connection(connection);
+        (entry.active, entry.local) = (None, None);
+        for id in std::mem::take(&mut entry.branches) {
             let Ok(branch) = self.branch(id) else { continue };
             let ended = branch.association(connection) == Some(Association::Ended);
             branch.members.retain(|(member, _)| *member != connection);
-            if branch.borrower == Some(Borrower::Completion) {
+            if branch.holder == Some(Holder::Completion) {
                 continue;
             }
             let orphan = branch.members.is_empty();
             if orphan || !ended {
-                self.doom(id, XaError::new(XaCode::RB_COMM_FAIL, "its connection was closed"));
+                self.mark_rollback_only(
+                    id,
+                    XaError::new(XaCode::RB_COMM_FAIL, "its connection was closed"),
+                );
             }
             if orphan {
                 self.remove(id);
@@ -197,9 +206,9 @@ impl<W> Table<W> {
         }
     }
 
-    pub(crate) fn unlink(&mut self, connection: ConnectionId) {
+    pub(crate) fn remove_connection(&mut self, connection: ConnectionId) {
         self.disconnect(connection);
-        self.links.remove(&connection);
+        self.connections.remove(&connection);
     }
 
     pub(crate) fn associate(&mut self, connection: ConnectionId, id: BranchId, state: Association) {
@@ -207,21 +216,21 @@ impl<W> Table<W> {
         branch.members.retain(|(member, _)| *member != connection);
         branch.members.push((connection, state));
         let global = branch.xid.is_some();
-        let link = self.link(connection);
-        link.branches.insert(id);
-        link.active.take_if(|active| *active == id);
+        let entry = self.connection(connection);
+        entry.branches.insert(id);
+        entry.active.take_if(|active| *active == id);
         if global && state == Association::Active {
-            link.active = Some(id);
+            entry.active = Some(id);
         }
     }
 
     /// Checks that the connection is free to start any branch.
     pub(crate) fn check_free(&mut self, connection: ConnectionId) -> XaResult<()> {
-        let link = self.usable_link(connection)?;
-        if link.active.is_some() {
+        let entry = self.usable_connection(connection)?;
+        if entry.active.is_some() {
             return Err(protocol("the connection is associated with a branch already"));
         }
-        if link.local.is_some() {
+        if entry.local.is_some() {
             return Err(XaError::new(XaCode::OUTSIDE, "the connection is in a local transaction"));
         }
         Ok(())
@@ -243,7 +252,7 @@ impl<W> Table<W> {
                 self.associate(conn, id, Association::Active);
                 Ok(())
             }
-            Phase::Doomed(cause) => {
+            Phase::RollbackOnly(cause) => {
                 let cause = cause.clone();
                 if suspended {
                     self.associate(conn, id, Association::Ended);
@@ -268,26 +277,32 @@ impl<W> Table<W> {
             Some(Association::Suspended) if flags != Flags::SUSPEND => {}
             _ => return Err(protocol(format!("the connection is not associated with {xid}"))),
         }
-        let doom = branch.doom();
-        let running = branch.borrower == Some(Borrower::Statement(connection));
+        let cause = branch.rollback_cause();
+        let running = branch.holder == Some(Holder::Statement(connection));
         if flags == Flags::FAIL {
-            self.doom(id, XaError::new(XaCode::RB_ROLLBACK, "the branch was ended as failed"));
-        } else if running && doom.is_none() {
+            self.mark_rollback_only(
+                id,
+                XaError::new(XaCode::RB_ROLLBACK, "the branch was ended as failed"),
+            );
+        } else if running && cause.is_none() {
             return Ok(None);
         }
-        let suspend = flags == Flags::SUSPEND && doom.is_none();
+        let suspend = flags == Flags::SUSPEND && cause.is_none();
         let state = if suspend { Association::Suspended } else { Association::Ended };
         self.associate(connection, id, state);
-        doom.map_or(Ok(Some(())), Err)
+        cause.map_or(Ok(Some(())), Err)
     }
 
     pub(crate) fn interrupt(&mut self, connection: ConnectionId, xid: &Xid) {
         let Ok(id) = self.find(xid) else { return };
-        let link = self.link(connection);
-        if link.branches.contains(&id) {
+        let entry = self.connection(connection);
+        if entry.branches.contains(&id) {
             // A connection that has moved on to other work must be able to finish that.
-            link.interrupted |= link.active.or(link.local).is_none_or(|current| current == id);
-            self.doom(id, XaError::new(XaCode::RB_TIMEOUT, "the branch was interrupted"));
+            entry.interrupted |= entry.active.or(entry.local).is_none_or(|current| current == id);
+            self.mark_rollback_only(
+                id,
+                XaError::new(XaCode::RB_TIMEOUT, "the branch was interrupted"),
+            );
         }
     }
 }

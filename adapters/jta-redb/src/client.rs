@@ -2,7 +2,7 @@ use jta_rm::Session;
 use jta_xa::{XaCode, XaError, XaResult};
 
 use crate::RedbStorage;
-use crate::record::Claim;
+use crate::record::Access;
 
 /// Reads and writes a store, in the transaction that it was borrowed in. Outside one, each call
 /// commits by itself, unless a local transaction was [begun](Self::begin).
@@ -18,7 +18,8 @@ use crate::record::Claim;
 /// | `XA_RBDEADLOCK` | it was chosen to break a deadlock | can only roll back; run it again |
 /// | another `XA_RB*` | it timed out, or failed earlier | can only roll back |
 /// | `XAER_INVAL` | the key is too long | goes on |
-/// | `XAER_RMERR` | it would grow too large, or a read failed | goes on |
+/// | `XAER_RMERR` | it would grow too large | goes on |
+/// | `XAER_RMERR` | the file could not be read | cannot commit a change until the store is opened again |
 /// | `XAER_PROTO` | it is suspended or over | is untouched |
 /// | `XAER_RMFAIL` | the connection was interrupted, or a commit to the file failed | is lost |
 #[derive(Debug)]
@@ -41,7 +42,7 @@ impl RedbClient {
     /// # Errors
     /// See [above](Self#errors).
     pub fn get(&self, key: impl AsRef<[u8]>) -> XaResult<Option<Vec<u8>>> {
-        self.read(key.as_ref(), (!self.0.is_auto_commit()).then_some(Claim::Read))
+        self.read(key.as_ref(), (!self.0.is_auto_commit()).then_some(Access::Read))
     }
 
     /// The value of `key`, locked as for a write. Two transactions that read a key in this way
@@ -50,7 +51,7 @@ impl RedbClient {
     /// # Errors
     /// See [above](Self#errors).
     pub fn get_for_update(&self, key: impl AsRef<[u8]>) -> XaResult<Option<Vec<u8>>> {
-        self.read(key.as_ref(), Some(Claim::Reserve))
+        self.read(key.as_ref(), Some(Access::ReadForUpdate))
     }
 
     /// The keys that begin with `prefix` and their values, in ascending order of the keys' bytes.
@@ -61,7 +62,7 @@ impl RedbClient {
         let (prefix, lock) = (checked(prefix.as_ref())?, !self.0.is_auto_commit());
         self.0.run(|storage, work| {
             if lock {
-                storage.claim_prefix(work, prefix)?;
+                storage.lock_prefix(work, prefix)?;
             }
             Ok(storage.scan(work, prefix)?.into_iter().collect())
         })
@@ -72,7 +73,7 @@ impl RedbClient {
     /// # Errors
     /// See [above](Self#errors).
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> XaResult<()> {
-        self.write(key.as_ref(), Claim::Put(value.as_ref().to_vec()))
+        self.write(key.as_ref(), Access::Put(value.as_ref().to_vec()))
     }
 
     /// Removes `key`, if it is there.
@@ -80,7 +81,7 @@ impl RedbClient {
     /// # Errors
     /// See [above](Self#errors).
     pub fn delete(&self, key: impl AsRef<[u8]>) -> XaResult<()> {
-        self.write(key.as_ref(), Claim::Delete)
+        self.write(key.as_ref(), Access::Delete)
     }
 
     /// Begins a local transaction, which involves this store alone. It belongs to the connection,
@@ -109,19 +110,19 @@ impl RedbClient {
         self.0.rollback()
     }
 
-    fn read(&self, key: &[u8], claim: Option<Claim>) -> XaResult<Option<Vec<u8>>> {
+    fn read(&self, key: &[u8], access: Option<Access>) -> XaResult<Option<Vec<u8>>> {
         let key = checked(key)?;
         self.0.run(|storage, work| {
-            if let Some(claim) = claim {
-                storage.claim(work, key, claim)?;
+            if let Some(access) = access {
+                storage.lock_key(work, key, access)?;
             }
             storage.get(work, key)
         })
     }
 
-    fn write(&self, key: &[u8], claim: Claim) -> XaResult<()> {
+    fn write(&self, key: &[u8], access: Access) -> XaResult<()> {
         let key = checked(key)?;
-        self.0.run(|storage, work| storage.claim(work, key, claim))
+        self.0.run(|storage, work| storage.lock_key(work, key, access))
     }
 }
 

@@ -9,7 +9,7 @@
 //! | 8 | when it was prepared, in milliseconds since 1970 |
 //! | 4 | number of keys; then for each: |
 //! | 2 + n | the key's length, and the key |
-//! | 1 | claim: 1 read, 2 locked for update, 3 deleted, 4 put |
+//! | 1 | access: 1 read, 2 locked for update, 3 deleted, 4 put |
 //! | 4 + n | only for a put: the value's length, and the value |
 //! | 4 | number of scanned prefixes; then for each: |
 //! | 2 + n | the prefix's length, and the prefix |
@@ -21,23 +21,23 @@ use std::fmt;
 
 /// What a transaction has done with a key.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Claim {
+pub(crate) enum Access {
     Read,
-    Reserve,
+    ReadForUpdate,
     Delete,
     Put(Vec<u8>),
 }
 
 /// A transaction's changes and locks. Keys and prefixes take at most `u16::MAX` bytes.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct Footprint {
-    pub(crate) keys: BTreeMap<Vec<u8>, Claim>,
+pub(crate) struct ReadWriteSet {
+    pub(crate) keys: BTreeMap<Vec<u8>, Access>,
     pub(crate) prefixes: BTreeSet<Vec<u8>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum State {
-    Prepared(Footprint),
+    Prepared(ReadWriteSet),
     Committed,
     RolledBack,
 }
@@ -66,8 +66,8 @@ impl Record {
             State::RolledBack => 3,
         }];
         bytes.extend(self.prepared_at_millis.to_le_bytes());
-        if let State::Prepared(footprint) = &self.state {
-            footprint.encode(&mut bytes);
+        if let State::Prepared(accesses) = &self.state {
+            accesses.encode(&mut bytes);
         }
         bytes
     }
@@ -78,7 +78,7 @@ impl Record {
         let [kind] = reader.array()?;
         let prepared_at_millis = u64::from_le_bytes(reader.array()?);
         let state = match kind {
-            1 => State::Prepared(Footprint::decode(&mut reader)?),
+            1 => State::Prepared(ReadWriteSet::decode(&mut reader)?),
             2 => State::Committed,
             3 => State::RolledBack,
             _ => return Err(Malformed("its kind is unknown")),
@@ -90,7 +90,7 @@ impl Record {
     }
 }
 
-impl Footprint {
+impl ReadWriteSet {
     // The limits on a key and on a transaction keep every length within its field.
     fn encode(&self, bytes: &mut Vec<u8>) {
         let put_key = |bytes: &mut Vec<u8>, key: &[u8]| {
@@ -98,13 +98,13 @@ impl Footprint {
             bytes.extend_from_slice(key);
         };
         bytes.extend((self.keys.len() as u32).to_le_bytes());
-        for (key, claim) in &self.keys {
+        for (key, access) in &self.keys {
             put_key(bytes, key);
-            match claim {
-                Claim::Read => bytes.push(1),
-                Claim::Reserve => bytes.push(2),
-                Claim::Delete => bytes.push(3),
-                Claim::Put(value) => {
+            match access {
+                Access::Read => bytes.push(1),
+                Access::ReadForUpdate => bytes.push(2),
+                Access::Delete => bytes.push(3),
+                Access::Put(value) => {
                     bytes.push(4);
                     bytes.extend((value.len() as u32).to_le_bytes());
                     bytes.extend_from_slice(value);
@@ -116,26 +116,26 @@ impl Footprint {
     }
 
     fn decode(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
-        let mut footprint = Self::default();
+        let mut accesses = Self::default();
         for _ in 0..reader.length()? {
-            let key = reader.key_after(footprint.keys.keys().next_back())?;
-            let claim = match reader.array()? {
-                [1] => Claim::Read,
-                [2] => Claim::Reserve,
-                [3] => Claim::Delete,
+            let key = reader.key_after(accesses.keys.keys().next_back())?;
+            let access = match reader.array()? {
+                [1] => Access::Read,
+                [2] => Access::ReadForUpdate,
+                [3] => Access::Delete,
                 [4] => {
                     let length = reader.length()?;
-                    Claim::Put(reader.take(length)?.to_vec())
+                    Access::Put(reader.take(length)?.to_vec())
                 }
-                _ => return Err(Malformed("a key's claim is unknown")),
+                _ => return Err(Malformed("a key's access is unknown")),
             };
-            footprint.keys.insert(key, claim);
+            accesses.keys.insert(key, access);
         }
         for _ in 0..reader.length()? {
-            let prefix = reader.key_after(footprint.prefixes.last())?;
-            footprint.prefixes.insert(prefix);
+            let prefix = reader.key_after(accesses.prefixes.last())?;
+            accesses.prefixes.insert(prefix);
         }
-        Ok(footprint)
+        Ok(accesses)
     }
 }
 

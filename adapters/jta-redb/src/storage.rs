@@ -11,7 +11,7 @@ use redb::{Database, ReadableDatabase, ReadableTable, WriteTransaction};
 use crate::RedbClient;
 use crate::file::{BRANCHES, DATA, Opened};
 use crate::lock::{Locks, Mode, Owner, with_prefix};
-use crate::record::{Claim, Footprint, Record, State};
+use crate::record::{Access, ReadWriteSet, Record, State};
 
 /// What each key or prefix counts towards a transaction's size, beyond its bytes.
 const ENTRY_SIZE: usize = 64;
@@ -33,19 +33,19 @@ pub struct Work {
     owner: Owner,
     stop: StopSignal,
     /// Names exactly the locks that the transaction holds.
-    footprint: Footprint,
+    accesses: ReadWriteSet,
     size: usize,
     prepared_at_millis: u64,
 }
 
 impl Work {
     fn changes(&self) -> impl Iterator<Item = (&Vec<u8>, Option<&Vec<u8>>)> {
-        self.footprint.keys.iter().filter_map(|(key, claim)| Some((key, claim.change()?)))
+        self.accesses.keys.iter().filter_map(|(key, access)| Some((key, access.change()?)))
     }
 
     fn locks(&self) -> impl Iterator<Item = (Mode, &[u8])> {
-        let keys = self.footprint.keys.iter().map(|(key, claim)| (claim.mode(), key.as_slice()));
-        keys.chain(self.footprint.prefixes.iter().map(|prefix| (Mode::Prefix, prefix.as_slice())))
+        let keys = self.accesses.keys.iter().map(|(key, access)| (access.mode(), key.as_slice()));
+        keys.chain(self.accesses.prefixes.iter().map(|prefix| (Mode::Prefix, prefix.as_slice())))
     }
 
     /// The size that the transaction would have with one entry exchanged.
@@ -70,15 +70,15 @@ impl Work {
     }
 }
 
-impl Claim {
+impl Access {
     fn mode(&self) -> Mode {
         if *self == Self::Read { Mode::Shared } else { Mode::Exclusive }
     }
 
-    /// The value that the key will have, if the claim changes it.
+    /// The value that the key will have, if the access changes it.
     fn change(&self) -> Option<Option<&Vec<u8>>> {
         match self {
-            Self::Read | Self::Reserve => None,
+            Self::Read | Self::ReadForUpdate => None,
             Self::Delete => Some(None),
             Self::Put(value) => Some(Some(value)),
         }
@@ -95,15 +95,15 @@ impl RedbStorage {
         Self { database, identity, records: Mutex::new(records), locks, owners }
     }
 
-    /// Locks `key` and notes the claim, unless the work has a stronger one.
-    pub(crate) fn claim(
+    /// Locks `key` and notes the access, unless the work has a stronger one.
+    pub(crate) fn lock_key(
         &self,
         work: &mut Work,
         key: &[u8],
-        new: Claim,
+        new: Access,
     ) -> Result<(), StorageError> {
-        let old = work.footprint.keys.get(key);
-        let locked = old.is_some_and(|old| old.mode() == Mode::Exclusive || new == Claim::Read);
+        let old = work.accesses.keys.get(key);
+        let locked = old.is_some_and(|old| old.mode() == Mode::Exclusive || new == Access::Read);
         if locked && new.change().is_none() {
             return Ok(());
         }
@@ -111,23 +111,23 @@ impl RedbStorage {
         if !locked {
             self.locks.acquire(work.owner, new.mode(), key, &work.stop)?;
         }
-        work.footprint.keys.insert(key.to_vec(), new);
+        work.accesses.keys.insert(key.to_vec(), new);
         work.size = size;
         Ok(())
     }
 
-    pub(crate) fn claim_prefix(&self, work: &mut Work, prefix: &[u8]) -> Result<(), StorageError> {
-        if !work.footprint.prefixes.contains(prefix) {
+    pub(crate) fn lock_prefix(&self, work: &mut Work, prefix: &[u8]) -> Result<(), StorageError> {
+        if !work.accesses.prefixes.contains(prefix) {
             let size = work.resized(0, ENTRY_SIZE + prefix.len())?;
             self.locks.acquire(work.owner, Mode::Prefix, prefix, &work.stop)?;
-            work.footprint.prefixes.insert(prefix.to_vec());
+            work.accesses.prefixes.insert(prefix.to_vec());
             work.size = size;
         }
         Ok(())
     }
 
     pub(crate) fn get(&self, work: &Work, key: &[u8]) -> Result<Option<Vec<u8>>, StorageError> {
-        if let Some(change) = work.footprint.keys.get(key).and_then(Claim::change) {
+        if let Some(change) = work.accesses.keys.get(key).and_then(Access::change) {
             return Ok(change.cloned());
         }
         let read = || -> Result<_, redb::Error> {
@@ -155,8 +155,8 @@ impl RedbStorage {
             Ok(())
         };
         read().map_err(StorageError::no_effect)?;
-        for (key, claim) in with_prefix(&work.footprint.keys, prefix) {
-            match claim.change() {
+        for (key, access) in with_prefix(&work.accesses.keys, prefix) {
+            match access.change() {
                 Some(Some(value)) => _ = found.insert(key.clone(), value.clone()),
                 Some(None) => _ = found.remove(key),
                 None => {}
@@ -206,9 +206,9 @@ impl Storage for RedbStorage {
         let mut records = self.records.lock().unwrap_or_else(PoisonError::into_inner);
         let restore = |(xid, Record { prepared_at_millis, state })| {
             let branch = match state {
-                State::Prepared(footprint) => {
+                State::Prepared(accesses) => {
                     let work = self.begin(StopSignal::default())?;
-                    let work = Work { footprint, prepared_at_millis, ..work };
+                    let work = Work { accesses, prepared_at_millis, ..work };
                     work.locks()
                         .for_each(|(mode, name)| self.locks.restore(work.owner, mode, name));
                     StoredBranch::prepared(xid, work)
@@ -241,7 +241,7 @@ impl Storage for RedbStorage {
         }
         let age = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         work.prepared_at_millis = u64::try_from(age.as_millis()).unwrap_or(u64::MAX);
-        let state = State::Prepared(work.footprint.clone());
+        let state = State::Prepared(work.accesses.clone());
         let record = Record { prepared_at_millis: work.prepared_at_millis, state };
         self.write(None, Some((xid, Some(&record)))).map(|()| Vote::Commit)
     }

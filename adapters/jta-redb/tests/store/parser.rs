@@ -3,18 +3,18 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
-use crate::record::{Claim, Footprint, Record, State};
+use crate::record::{Access, ReadWriteSet, Record, State};
 
 fn records() -> impl Strategy<Value = Record> {
     let bytes = || vec(any::<u8>(), 0..12);
-    let claim = prop_oneof![
-        Just(Claim::Read),
-        Just(Claim::Reserve),
-        Just(Claim::Delete),
-        bytes().prop_map(Claim::Put)
+    let access = prop_oneof![
+        Just(Access::Read),
+        Just(Access::ReadForUpdate),
+        Just(Access::Delete),
+        bytes().prop_map(Access::Put)
     ];
-    let prepared = (btree_map(bytes(), claim, 0..5), btree_set(bytes(), 0..3))
-        .prop_map(|(keys, prefixes)| State::Prepared(Footprint { keys, prefixes }));
+    let prepared = (btree_map(bytes(), access, 0..5), btree_set(bytes(), 0..3))
+        .prop_map(|(keys, prefixes)| State::Prepared(ReadWriteSet { keys, prefixes }));
     let state =
         prop_oneof![8 => prepared, 1 => Just(State::Committed), 1 => Just(State::RolledBack)];
     (any::<u64>(), state)
@@ -25,9 +25,9 @@ fn records() -> impl Strategy<Value = Record> {
 fn check(bytes: &[u8]) {
     let Ok(record) = Record::decode(bytes) else { return };
     assert_eq!(record.encode(), bytes);
-    if let State::Prepared(Footprint { keys, prefixes }) = &record.state {
-        let values = keys.values().filter_map(|claim| match claim {
-            Claim::Put(value) => Some(value),
+    if let State::Prepared(ReadWriteSet { keys, prefixes }) = &record.state {
+        let values = keys.values().filter_map(|access| match access {
+            Access::Put(value) => Some(value),
             _ => None,
         });
         let reserved: usize = keys.keys().chain(prefixes).chain(values).map(Vec::capacity).sum();
