@@ -49,8 +49,14 @@
 //! ```
 //!
 //! The other methods of [`ResourceFixture`] add the cases about restarts, heuristic outcomes and
-//! local transactions. Declare what the resource cannot do in its [`Capabilities`]. For an async
+//! local transactions. Declare what the resource can and cannot do in its [`Capabilities`]: the
+//! cases about locks, and those that crash it in the middle of a call, run only if you do.
+//! For an async
 //! resource, implement [`AsyncResourceFixture`] instead; the kit names no runtime.
+//!
+//! The suite judges effects as well as codes. After each way that a branch can end, it looks at the
+//! data, the locks and the XID from another connection, and again after several restarts. It also
+//! races calls on one branch, and plays seeded random histories against a model of XA's states.
 //!
 //! # Reading a failure
 //!

@@ -2,6 +2,8 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::process;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::SystemTime;
 
 /// SplitMix64. It is spelled out so that a seed means the same in every version.
@@ -20,7 +22,13 @@ impl Random {
     }
 }
 
+/// How many bytes all the names of one process have in common.
+pub(crate) const PROCESS_PREFIX: usize = 11;
+
 /// `tck` and sixteen hexadecimal digits.
 pub(crate) fn fresh_name() -> String {
-    format!("tck{:016x}", RandomState::new().hash_one((process::id(), SystemTime::now())))
+    static FIRST: LazyLock<u64> =
+        LazyLock::new(|| RandomState::new().hash_one((process::id(), SystemTime::now())));
+    static MADE: AtomicU32 = AtomicU32::new(0);
+    format!("tck{:016x}", *FIRST ^ u64::from(MADE.fetch_add(1, Ordering::Relaxed)))
 }

@@ -23,7 +23,9 @@ pub struct Options {
     pub(crate) patience: Duration,
     pub(crate) seed: u64,
     pub(crate) threads: NonZeroUsize,
+    pub(crate) exploration: Duration,
     filters: Vec<String>,
+    exceptions: Vec<String>,
     exact: bool,
 }
 
@@ -33,14 +35,16 @@ impl Default for Options {
             patience: Duration::from_secs(60),
             seed: 1,
             threads: NonZeroUsize::MIN.saturating_add(7),
+            exploration: Duration::from_secs(1),
             filters: Vec::new(),
+            exceptions: Vec::new(),
             exact: false,
         }
     }
 }
 
 impl Options {
-    /// Every case, eight at a time, with a minute's patience and seed 1.
+    /// Every case, eight at a time, with a minute's patience, a second of exploration and seed 1.
     pub fn new() -> Self {
         Self::default()
     }
@@ -56,6 +60,13 @@ impl Options {
         Self { seed, ..self }
     }
 
+    /// How long a case may go on with further races, histories, crashes or branches. Each such case
+    /// has a least number of rounds, which it runs in any event, and a greatest. Less time can only
+    /// miss a defect.
+    pub fn exploration(self, exploration: Duration) -> Self {
+        Self { exploration, ..self }
+    }
+
     /// How many cases run at once.
     pub fn threads(self, threads: NonZeroUsize) -> Self {
         Self { threads, ..self }
@@ -67,13 +78,20 @@ impl Options {
         self
     }
 
+    /// Leaves out the cases whose id contains `text`. Call it again to leave out more.
+    pub fn except(mut self, text: &str) -> Self {
+        self.exceptions.push(text.to_owned());
+        self
+    }
+
     fn one_case(id: &str) -> Self {
         Self { exact: true, ..Self::new().only(id) }
     }
 
     fn selects(&self, id: &str) -> bool {
         let matches = |text: &String| if self.exact { id == text } else { id.contains(text) };
-        self.filters.is_empty() || self.filters.iter().any(matches)
+        (self.filters.is_empty() || self.filters.iter().any(matches))
+            && !self.exceptions.iter().any(matches)
     }
 }
 
@@ -84,8 +102,9 @@ pub(crate) struct Entry<Body> {
     pub(crate) body: Body,
 }
 
+/// Whether the case stops the resource, or takes most of its room for prepared branches.
 fn runs_alone(id: &str) -> bool {
-    id.starts_with("restart_")
+    id.starts_with("restart_") || id.starts_with("long_scan_")
 }
 
 /// Runs the selected cases side by side, and then those that run alone, in turn.

@@ -1,7 +1,7 @@
 //! The manager suite and the registry suite.
 
 #[macro_use]
-mod scene;
+mod context;
 mod cases;
 mod suite;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use jta_api::{TransactionManager, TransactionSynchronizationRegistry};
 
 use super::cases::{MANAGER_TABLE, REGISTRY_TABLE};
-use super::scene::{Registry, Scene, lines};
+use super::context::{Context, Registry, lines};
 use crate::run::run_table;
 use crate::script::Journal;
 use crate::verdict::{Check, Verdict, fail};
@@ -17,16 +17,16 @@ type Open<T> = Arc<dyn Fn() -> FixtureResult<(Arc<dyn TransactionManager>, T)> +
 fn play<T: 'static>(
     open: &Open<T>,
     options: &Options,
-    body: impl FnOnce(&Scene, &T) -> Check + Send + 'static,
+    body: impl FnOnce(&Context, &T) -> Check + Send + 'static,
 ) -> Verdict {
     let (open, journal, patience) = (open.clone(), Journal::new(), options.patience);
     let record = journal.clone();
     let job = Worker::spawn().submit(move || {
         let (manager, extra) = open().or_else(|error| fail("a manager opens", error))?;
-        let scene = Scene::new(manager, journal, patience);
-        let result = body(&scene, &extra);
-        scene.journal.note("(the case ends)");
-        scene.strike();
+        let context = Context::new(manager, journal, patience);
+        let result = body(&context, &extra);
+        context.journal.note("(the case ends)");
+        context.clean_up();
         result
     });
     // The case's own waits get to run out first, since they can say what they waited for.
@@ -72,7 +72,8 @@ impl ManagerSuite {
 
     /// Runs the cases that `options` select.
     pub fn run_with(&self, options: &Options) -> Report {
-        let run = |body: fn(&Scene) -> Check| play(&self.0, options, move |scene, ()| body(scene));
+        let run =
+            |body: fn(&Context) -> Check| play(&self.0, options, move |context, ()| body(context));
         run_table("manager", MANAGER_TABLE, options, run)
     }
 }

@@ -5,7 +5,7 @@ use std::ops::BitOr;
 
 use jta_xa::{XaCode, XaResult};
 
-use super::subject::Reply;
+use super::driver::Reply;
 use crate::verdict::{Check, fail};
 
 /// A set of answers: success, and standard codes.

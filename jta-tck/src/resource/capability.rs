@@ -44,6 +44,10 @@ pub enum Capability {
     DeadlockDetection,
     /// Beyond the standard: [`interrupt`](jta_xa::XaResource::interrupt) stops a branch.
     Interrupt,
+    /// Of the fixture: [`restart`](crate::ResourceFixture::restart) may be called while connections
+    /// are open and calls are running, and cuts them off as a crash does. Killing a server does
+    /// that. Opening a second copy of an embedded store does not.
+    RestartWhileConnected,
 }
 
 // Neither list may grow: a resource would then claim what its author never declared.
@@ -120,7 +124,7 @@ impl Capabilities {
     }
 
     /// Why cases that need `capability` are skipped, if they are.
-    pub(super) fn excuse(&self, capability: Capability) -> Option<String> {
+    pub(super) fn skip_reason(&self, capability: Capability) -> Option<String> {
         match self.declared.get(&capability) {
             Some(Ok(())) => None,
             Some(Err(reason)) => Some(format!("no {capability:?}: {reason}")),

@@ -4,67 +4,73 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use jta_xa::{Dispatch, Flags, ResourceInfo, Vote, XaResult, Xid};
+use jta_xa::{Dispatch, Flags, ResourceInfo, Vote, XaCode, XaError, XaResult, Xid};
 
 use super::Capability;
-use super::answer::{Allowed, Answer, NOTA, OK, RB, RB_PROTO, REFUSAL, RETRY, RM_FAIL};
-use super::subject::{Link, Op, Reply};
-use super::trial::{Branch, Stage, Trial, as_skip};
-use crate::verdict::{Check, Stop, ensure, fail, skip};
+use super::answer::{Answer, RETRY, RM_FAIL};
+use super::barrier::Barrier;
+use super::context::{Branch, Context, Stage, as_skip};
+use super::driver::{DynConnection, Op, Reply};
+use crate::verdict::{Check, fail, skip};
 use crate::wait;
 use crate::worker::{Job, Worker};
 
 pub(super) struct Session {
     label: String,
     info: ResourceInfo,
-    link: RefCell<Option<Arc<dyn Link>>>,
-    home: Worker,
+    inner: RefCell<Option<Arc<dyn DynConnection>>>,
+    thread: Worker,
     started: RefCell<Vec<Xid>>,
     /// A call hung or panicked, so nobody waits for this connection again.
     lost: Cell<bool>,
     /// The latest `recover` returned nothing, not even another case's branch.
     scan_was_empty: Cell<bool>,
+    /// A call answered `XAER_RMFAIL`.
+    failed: Cell<bool>,
 }
 
 impl Session {
     pub(super) fn new(
         label: String,
         info: ResourceInfo,
-        link: Arc<dyn Link>,
-        home: Worker,
+        inner: Arc<dyn DynConnection>,
+        thread: Worker,
     ) -> Self {
-        let link = RefCell::new(Some(link));
+        let inner = RefCell::new(Some(inner));
         Self {
             label,
             info,
-            link,
-            home,
+            inner,
+            thread,
             started: RefCell::default(),
             lost: Cell::new(false),
             scan_was_empty: Cell::new(false),
+            failed: Cell::new(false),
         }
     }
 
     /// Rolls back those of `branches` that it started, and closes. Behind a call that hangs, that
     /// happens whenever the call returns.
     pub(super) fn abandon(&self, branches: &[Xid]) -> Option<Job<()>> {
-        let link = self.link.take()?;
+        let inner = self.inner.take()?;
         let mut own = self.started.take();
         own.retain(|xid| branches.contains(xid));
         let ends = own.iter().map(|xid| Op::End(xid.clone(), Flags::FAIL));
         for op in ends.chain(own.iter().cloned().map(Op::Rollback)) {
-            let link = link.clone();
-            self.home.submit(move || drop(link.call(&op)));
+            let inner = inner.clone();
+            self.thread.submit(move || drop(inner.call(&op)));
         }
-        let closing = self.home.submit(move || drop(link));
+        let closing = self.thread.submit(move || drop(inner));
         (!self.lost.get()).then_some(closing)
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Connection<'t> {
-    trial: &'t Trial,
+    pub(super) context: &'t Context,
     session: Rc<Session>,
 }
 
@@ -88,29 +94,33 @@ impl Pending<'_> {
     }
 
     pub(super) fn wait(self) -> Answer {
-        let Self { connection: Connection { trial, session }, call, op, job } = self;
+        let Self { connection: Connection { context, session }, call, op, job } = self;
         let result = job.and_then(|job| {
-            let mut result = job.join(&call, trial.options.patience).inspect_err(|_| {
+            let mut result = job.join(&call, context.options.patience).inspect_err(|_| {
                 session.lost.set(true);
-                trial.hung_or_panicked.set(true);
-                trial.record(format!("{call} -> ?"));
+                context.hung_or_panicked.set(true);
+                context.record(format!("{call} -> ?"));
             })?;
             let shown = match &mut result {
                 Ok(Reply::Xids(xids)) => {
                     session.scan_was_empty.set(xids.is_empty());
-                    xids.retain(|xid| trial.owns(xid));
-                    let labels: Vec<_> = xids.iter().map(|xid| trial.label(xid)).collect();
+                    xids.retain(|xid| context.owns(xid));
+                    let mut labels: Vec<_> =
+                        xids.iter().take(20).map(|xid| context.label(xid)).collect();
+                    labels
+                        .extend((xids.len() > 20).then(|| format!("and {} more", xids.len() - 20)));
                     format!("[{}] of this case", labels.join(", "))
                 }
                 Ok(reply) => reply.to_string(),
                 Err(error) => {
                     error.get_ref().map_or(Ok(()), as_skip)?;
+                    session.failed.set(session.failed.get() || error.code() == XaCode::RM_FAIL);
                     error.to_string()
                 }
             };
-            trial.record(format!("{call} -> {shown}"));
+            context.record(format!("{call} -> {shown}"));
             if let Some((xid, stage)) = stage_after(&op, &result) {
-                trial.advance(xid, stage);
+                context.advance(xid, stage);
             }
             Ok(result)
         });
@@ -144,8 +154,8 @@ fn flag_names(flags: Flags) -> String {
 }
 
 impl<'t> Connection<'t> {
-    pub(super) fn new(trial: &'t Trial, session: Rc<Session>) -> Self {
-        Self { trial, session }
+    pub(super) fn new(context: &'t Context, session: Rc<Session>) -> Self {
+        Self { context, session }
     }
 
     pub(super) fn info(&self) -> &ResourceInfo {
@@ -153,7 +163,7 @@ impl<'t> Connection<'t> {
     }
 
     fn describe(&self, op: &Op) -> String {
-        let x = |xid| self.trial.label(xid);
+        let x = |xid| self.context.label(xid);
         match op {
             Op::Start(xid, flags) => format!("start({}, {})", x(xid), flag_names(*flags)),
             Op::End(xid, flags) => format!("end({}, {})", x(xid), flag_names(*flags)),
@@ -183,35 +193,95 @@ impl<'t> Connection<'t> {
         }
     }
 
-    fn link(&self) -> Check<Arc<dyn Link>> {
-        self.session.link.borrow().clone().map_or_else(|| fail("an open connection", "none"), Ok)
+    fn inner(&self) -> Check<Arc<dyn DynConnection>> {
+        self.session.inner.borrow().clone().map_or_else(|| fail("an open connection", "none"), Ok)
     }
 
-    fn submit(&self, worker: &Worker, op: Op, place: &str) -> Pending<'_> {
-        let call = format!("{}.{}{place}", self.session.label, self.describe(&op));
-        let job = self.link().and_then(|link| {
-            match if let Op::Send(sent) = &op { sent } else { &op } {
-                Op::Prepare(_) if self.info().is_last_resource() => {
-                    return skip("a last resource is never asked to prepare");
-                }
-                Op::Prepare(_) => self.trial.voted.set(true),
-                Op::Start(xid, _) => self.session.started.borrow_mut().push(xid.clone()),
-                _ => {}
+    /// Notes what the case must clean up after this call.
+    fn announce(&self, op: &Op) -> Check {
+        match op {
+            Op::Send(op) | Op::Cancel(op, _) => return self.announce(op),
+            Op::Prepare(_) if self.info().is_last_resource() => {
+                return skip("a last resource is never asked to prepare");
             }
+            Op::Prepare(xid) => _ = self.context.voters.borrow_mut().insert(xid.clone()),
+            Op::Start(xid, _) => self.session.started.borrow_mut().push(xid.clone()),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn submit(
+        &self,
+        worker: &Worker,
+        op: Op,
+        place: &str,
+        barrier: Option<Barrier>,
+    ) -> Pending<'_> {
+        let race = if barrier.is_some() { " in a race" } else { "" };
+        let call = format!("{}.{}{place}{race}", self.session.label, self.describe(&op));
+        let job = self.inner().and_then(|inner| {
+            self.announce(&op)?;
             let op = op.clone();
-            Ok(worker.submit(move || link.call(&op)))
+            Ok(worker.submit(move || {
+                if let Some(barrier) = barrier {
+                    barrier.wait();
+                }
+                inner.call(&op)
+            }))
         });
         Pending { connection: self, call, op, job }
     }
 
     /// Queues a call on the connection's own thread.
     pub(super) fn send(&self, op: Op) -> Pending<'_> {
-        self.submit(&self.session.home, op, "")
+        self.submit(&self.session.thread, op, "", None)
     }
 
     /// Begins a call on a thread that the connection has never seen.
-    pub(super) fn send_from_afar(&self, op: Op) -> Pending<'_> {
-        self.submit(&Worker::spawn(), op, " on another thread")
+    pub(super) fn send_on_new_thread(&self, op: Op) -> Pending<'_> {
+        self.submit(&Worker::spawn(), op, " on another thread", None)
+    }
+
+    /// Like `send`, but the call waits at `barrier` first.
+    pub(super) fn race(&self, op: Op, barrier: Barrier) -> Pending<'_> {
+        self.submit(&self.session.thread, op, "", Some(barrier))
+    }
+
+    pub(super) fn race_on_new_thread(&self, op: Op, barrier: Barrier) -> Pending<'_> {
+        self.submit(&Worker::spawn(), op, " on another thread", Some(barrier))
+    }
+
+    /// Makes one call right after another, and counts them in `made`. The first error ends the run.
+    pub(super) fn send_all(
+        &self,
+        ops: Vec<Op>,
+        made: Arc<AtomicUsize>,
+    ) -> Check<Job<Option<(Op, XaError)>>> {
+        ops.iter().try_for_each(|op| self.announce(op))?;
+        let inner = self.inner()?;
+        Ok(self.session.thread.submit(move || {
+            ops.into_iter().find_map(|op| {
+                let result = inner.call(&op);
+                made.fetch_add(1, Ordering::SeqCst);
+                result.err().map(|error| (op, error))
+            })
+        }))
+    }
+
+    /// Puts the call that ended such a run in the trace.
+    pub(super) fn record_error(&self, op: &Op, error: &XaError) {
+        let (label, call) = (&self.session.label, self.describe(op));
+        self.context.record(format!("{label} runs branch after branch, until {call} -> {error}"));
+    }
+
+    /// Whether a pool would throw the connection away.
+    pub(super) fn has_failed(&self) -> bool {
+        self.session.failed.get()
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.session.inner.borrow().is_some()
     }
 
     /// Makes a call. Like a manager, it repeats a commit that answers `XA_RETRY`.
@@ -219,20 +289,30 @@ impl<'t> Connection<'t> {
         self.repeat(op, |op| self.send(op).wait())
     }
 
-    pub(super) fn call_from_afar(&self, op: Op) -> Answer {
-        self.repeat(op, |op| self.send_from_afar(op).wait())
+    pub(super) fn call_on_new_thread(&self, op: Op) -> Answer {
+        self.repeat(op, |op| self.send_on_new_thread(op).wait())
     }
 
     fn repeat(&self, op: Op, call: impl Fn(Op) -> Answer) -> Answer {
         let mut answer = call(op.clone());
         let sent = if let Op::Send(sent) = &op { sent } else { &op };
-        if let (&Op::Commit(_, one_phase), true) = (sent, answer.is(RETRY)) {
-            if one_phase {
-                self.trial.warn(op.clause(), "only the second phase is put off", "XA_RETRY");
+        let later = match sent {
+            // The resource may still be carrying the operator's order out.
+            Op::Commit(xid, _) | Op::Rollback(xid)
+                if self.context.stage(xid) == Stage::Heuristic =>
+            {
+                RETRY | RM_FAIL
             }
-            wait::until(self.trial.options.patience, || {
+            Op::Commit(..) => RETRY,
+            _ => return answer,
+        };
+        if answer.is(later) {
+            if matches!(sent, Op::Commit(_, true)) {
+                self.context.warn(op.clause(), "only the second phase is put off", "XA_RETRY");
+            }
+            wait::until(self.context.options.patience, || {
                 answer = call(op.clone());
-                !answer.is(RETRY)
+                !answer.is(later)
             });
         }
         answer
@@ -247,8 +327,8 @@ impl<'t> Connection<'t> {
 
     pub(super) fn close(&self) -> Check {
         let Some(closing) = self.session.abandon(&[]) else { return Ok(()) };
-        self.trial.record(format!("{} is dropped", self.session.label));
-        closing.join("dropping the connection", self.trial.options.patience)
+        self.context.record(format!("{} is dropped", self.session.label));
+        closing.join("dropping the connection", self.context.options.patience)
     }
 
     pub(super) fn start(&self, branch: &Branch, flags: Flags) -> Answer {
@@ -274,7 +354,7 @@ impl<'t> Connection<'t> {
 
     /// The second phase, where a resource without `capability` may answer `XA_RETRY` for ever.
     pub(super) fn commit_needing(&self, capability: Capability, branch: &Branch) -> Answer {
-        if self.trial.has(capability) { self.commit(branch) } else { self.commit_once(branch) }
+        if self.context.has(capability) { self.commit(branch) } else { self.commit_once(branch) }
     }
 
     pub(super) fn commit_one_phase(&self, branch: &Branch) -> Answer {
@@ -290,11 +370,11 @@ impl<'t> Connection<'t> {
     }
 
     pub(super) fn interrupt(&self, branch: &Branch) -> Answer {
-        self.send_from_afar(Op::Interrupt(branch.xid.clone())).wait()
+        self.send_on_new_thread(Op::Interrupt(branch.xid.clone())).wait()
     }
 
     pub(super) fn is_same_rm(&self, other: &Self) -> Check<bool> {
-        Ok(self.call(Op::IsSameRm(other.link()?)).reply()? == Reply::Bool(true))
+        Ok(self.call(Op::IsSameRm(other.inner()?)).reply()? == Reply::Bool(true))
     }
 
     pub(super) fn send_write(&self, branch: &Branch) -> Pending<'_> {
@@ -305,139 +385,7 @@ impl<'t> Connection<'t> {
         self.send_write(branch).wait()
     }
 
-    /// This case's branches among those that one call of `recover` returns.
-    pub(super) fn recover(&self, flags: Flags) -> Check<Vec<Xid>> {
-        match self.call(Op::Recover(flags)).reply()? {
-            Reply::Xids(xids) => Ok(xids),
-            other => fail("a list of XIDs", other),
-        }
-    }
-
     pub(super) fn last_scan_was_empty(&self) -> bool {
         self.session.scan_was_empty.get()
     }
-
-    pub(super) fn scan(&self) -> Check<Vec<Xid>> {
-        self.recover(Flags::FULL_SCAN)
-    }
-
-    /// Checks that a scan lists just these of the case's branches, once each.
-    pub(super) fn lists(&self, branches: &[&Branch]) -> Check {
-        same_branches(self.trial, self.scan()?, branches)
-    }
-
-    /// Starts the branch and writes its value.
-    pub(super) fn begin(&self, branch: &Branch) -> Check {
-        self.start(branch, Flags::NONE).ok()?;
-        self.write(branch).ok()
-    }
-
-    fn dissociate(&self, branch: &Branch) -> Check {
-        match self.trial.stage(&branch.xid) {
-            Stage::Associated | Stage::Suspended => self.end(branch, Flags::SUCCESS).ok(),
-            _ => Ok(()),
-        }
-    }
-
-    /// Takes a branch that has written from where it stands to a yes vote.
-    pub(super) fn vote(&self, branch: &Branch) -> Check {
-        self.dissociate(branch)?;
-        self.prepare(branch).returns(Reply::Vote(Vote::Commit))
-    }
-
-    /// Takes a branch from where it stands to its commit, and checks that its value shows.
-    pub(super) fn complete(&self, branch: &Branch) -> Check {
-        if self.info().is_last_resource() {
-            self.dissociate(branch)?;
-            self.commit_one_phase(branch).ok()?;
-        } else {
-            if self.trial.stage(&branch.xid) != Stage::Prepared {
-                self.vote(branch)?;
-            }
-            self.commit(branch).ok()?;
-        }
-        self.trial.visible(branch)
-    }
-
-    /// Checks that the connection can take a new branch all the way.
-    pub(super) fn still_works(&self) -> Check {
-        let branch = self.trial.branch()?;
-        self.begin(&branch)?;
-        self.complete(&branch)
-    }
-
-    /// Rolls back a branch that the resource may have rolled back already.
-    pub(super) fn discard(&self, branch: &Branch) -> Check {
-        if matches!(self.trial.stage(&branch.xid), Stage::Associated | Stage::Suspended) {
-            self.end(branch, Flags::FAIL).must_be(OK | RB | REFUSAL)?;
-        }
-        self.rollback(branch).must_be(OK | RB | NOTA)?;
-        self.trial.advance(&branch.xid, Stage::Finished);
-        self.trial.invisible(branch)
-    }
-
-    /// Finishes a prepared branch whose own connection has closed. A server may take a moment to
-    /// notice that, and may refuse meanwhile, for as long as it lists the branch.
-    pub(super) fn adopt(&self, branch: &Branch, commit: bool) -> Check {
-        self.trial.eventually("another connection can finish the branch", || {
-            let answer = if commit { self.commit_once(branch) } else { self.rollback(branch) };
-            if answer.is(REFUSAL | RM_FAIL) && self.scan()?.contains(&branch.xid) {
-                return Ok(false);
-            }
-            answer.must_be(OK | RB.when(!commit)).map(|()| true)
-        })?;
-        if commit { self.trial.visible(branch) } else { self.trial.invisible(branch) }
-    }
-
-    /// Checks that an illegal call got one of `codes`, and that `branch` can still commit. Until a
-    /// branch has voted, X/Open also lets the resource roll it back with `XA_RBPROTO`.
-    pub(super) fn refuses(&self, answer: Answer, codes: Allowed, branch: &Branch) -> Check {
-        let voted = self.trial.stage(&branch.xid) == Stage::Prepared;
-        if self.trial.refused(answer, codes | RB_PROTO.when(!voted))? == RB_PROTO {
-            return self.discard(branch);
-        }
-        self.complete(branch)
-    }
-
-    /// Judges the answer to a prepare or a one-phase commit of a branch that ended with `FAIL`, and
-    /// tells whether the work committed. `stage` is where `end` left the branch. A resource that
-    /// answered `end` with success need not have marked it, but must then do what it says.
-    pub(super) fn completes_failed_work(
-        &self,
-        stage: Stage,
-        answer: Answer,
-        branch: &Branch,
-    ) -> Check<bool> {
-        if stage == Stage::RollbackOnly || !answer.is(OK) {
-            answer.must_be(RB | NOTA)?;
-            return self.trial.invisible(branch).map(|()| false);
-        }
-        let call = answer.call.clone();
-        self.trial.warn(
-            "XAResource.end",
-            "FAIL marks the branch rollback-only",
-            format_args!("success from {call}"),
-        );
-        let kept = match answer.reply()? {
-            Reply::Vote(Vote::ReadOnly) => return self.trial.invisible(branch).map(|()| false),
-            Reply::Vote(_) => self.complete(branch),
-            _ => self.trial.visible(branch),
-        };
-        match kept {
-            Err(Stop::Fail { got, .. }) => {
-                fail(format_args!("{call} answers XA_RB*, or the work commits"), got)
-            }
-            kept => kept.map(|()| true),
-        }
-    }
-}
-
-pub(super) fn same_branches(trial: &Trial, listed: Vec<Xid>, branches: &[&Branch]) -> Check {
-    let sorted = |mut labels: Vec<String>| {
-        labels.sort();
-        labels.join(", ")
-    };
-    let got = sorted(listed.iter().map(|xid| trial.label(xid)).collect());
-    let expected = sorted(branches.iter().map(|branch| trial.label(&branch.xid)).collect());
-    ensure(got == expected, format_args!("the scan lists [{expected}]"), format_args!("[{got}]"))
 }

@@ -76,7 +76,8 @@ pub trait ResourceFixture: Send + Sync + 'static {
     }
 
     /// Stops the resource, as abruptly as it can, and returns once it runs again on the same data.
-    /// No other case runs meanwhile, and the suite has closed its connections.
+    /// No other case runs meanwhile, and the suite has closed its connections, unless the fixture
+    /// declares [`RestartWhileConnected`](super::Capability::RestartWhileConnected).
     ///
     /// # Errors
     /// [`Unsupported`] by default.

@@ -1,14 +1,19 @@
 //! The resource suite.
 
 mod answer;
+mod barrier;
 mod capability;
 mod cases;
 mod connection;
+mod context;
+mod driver;
+mod ending;
 mod fixture;
+mod history;
 mod model;
-mod subject;
+mod protocol;
 mod suite;
-mod trial;
+mod work;
 
 pub use capability::{Capabilities, Capability};
 pub use fixture::{AsyncResourceFixture, FixtureResult, ResourceFixture, Unsupported};

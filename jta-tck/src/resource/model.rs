@@ -1,12 +1,12 @@
-//! What XA lets a resource answer to any call in any state, for two connections and three branches.
+//! What XA lets a resource answer to any call in any state, for a few connections and branches.
 
-use jta_xa::Flags;
+use jta_xa::{Flags, XaCode};
 
 use super::answer::{Allowed, DUP_ID, INVAL, NOTA, OK, PROTO, RB};
 use super::{Capabilities, Capability};
 
-pub(super) const CONNECTIONS: usize = 2;
-pub(super) const BRANCHES: usize = 3;
+/// The most branches that are open at once.
+pub(super) const BRANCHES: usize = 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Move {
@@ -14,10 +14,22 @@ pub(super) enum Move {
     End(Flags),
     Write,
     Prepare,
-    Commit { one_phase: bool },
+    Commit {
+        one_phase: bool,
+    },
     Rollback,
     Forget,
     Scan,
+    /// Writes a key that other branches write too.
+    Overwrite,
+    WriteLocally,
+    /// An operator ends the branch.
+    Heuristic {
+        commit: bool,
+    },
+    /// Closes the connection. The next step that needs it opens a new one.
+    Close,
+    Restart,
 }
 
 /// Each move with its weight. Those that keep a branch going weigh most, so that branches live
@@ -38,6 +50,17 @@ pub(super) const MOVES: [(Move, usize); 13] = [
     (Move::Scan, 1),
 ];
 
+/// The further moves of a history.
+pub(super) const MORE_MOVES: [(Move, usize); 7] = [
+    (Move::Start(Flags::NONE), 2),
+    (Move::Prepare, 8),
+    (Move::Overwrite, 6),
+    (Move::WriteLocally, 1),
+    (Move::Heuristic { commit: true }, 1),
+    (Move::Heuristic { commit: false }, 1),
+    (Move::Close, 1),
+];
+
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Step {
     pub(super) connection: usize,
@@ -54,6 +77,16 @@ pub(super) enum State {
     Ended,
     Failed,
     Prepared,
+    Heuristic {
+        commit: bool,
+    },
+}
+
+impl State {
+    /// Whether a scan lists the branch, and so whether it outlasts its connection and a restart.
+    pub(super) fn is_listed(self) -> bool {
+        matches!(self, Self::Prepared | Self::Heuristic { .. })
+    }
 }
 
 /// The answers that a step may get, and the branch's state after it.
@@ -67,28 +100,91 @@ pub(super) struct Rule {
 pub(super) struct Model<'a> {
     capabilities: &'a Capabilities,
     pub(super) states: [State; BRANCHES],
-    owners: [usize; BRANCHES],
+    /// Whether a connection can join the branch of another.
+    joinable: bool,
+    /// The open connections that have worked for each branch. The latest comes last.
+    members: [Vec<usize>; BRANCHES],
 }
 
 impl<'a> Model<'a> {
-    pub(super) fn new(capabilities: &'a Capabilities) -> Self {
-        Self { capabilities, states: Default::default(), owners: Default::default() }
+    pub(super) fn new(capabilities: &'a Capabilities, joinable: bool) -> Self {
+        Self { capabilities, joinable, states: Default::default(), members: Default::default() }
     }
 
     pub(super) fn apply(&mut self, step: Step, next: State) {
-        if self.states[step.branch] == State::Unknown {
-            self.owners[step.branch] = step.connection;
+        if matches!(step.action, Move::Close | Move::Restart) {
+            for (state, members) in self.states.iter_mut().zip(&mut self.members) {
+                members.retain(|member| step.action == Move::Close && *member != step.connection);
+                if members.is_empty() && !state.is_listed() {
+                    *state = State::Unknown;
+                }
+            }
+            return;
+        }
+        let members = &mut self.members[step.branch];
+        if next == State::Unknown {
+            members.clear();
+        } else if next == State::Associated && self.states[step.branch] != next {
+            members.retain(|member| *member != step.connection);
+            members.push(step.connection);
         }
         self.states[step.branch] = next;
     }
 
+    /// Whether every connection that worked for the branch has closed.
+    pub(super) fn is_orphan(&self, branch: usize) -> bool {
+        self.states[branch].is_listed() && self.members[branch].is_empty()
+    }
+
+    /// The states of the branches that `connection` has worked for, but for `except`.
+    fn states_on(&self, connection: usize, except: Option<usize>) -> impl Iterator<Item = State> {
+        let held = (0..BRANCHES)
+            .filter(move |&b| Some(b) != except && self.members[b].contains(&connection));
+        held.map(move |branch| match self.states[branch] {
+            State::Associated | State::Suspended
+                if self.members[branch].last() != Some(&connection) =>
+            {
+                State::Ended
+            }
+            State::Heuristic { .. } => State::Prepared,
+            state => state,
+        })
+    }
+
+    /// Whether the step, which names no branch, can be taken.
+    fn allows(&self, step: Step) -> bool {
+        let has = |capability| self.capabilities.has(capability);
+        match step.action {
+            // The resource may or may not give up a branch that loses one of its connections.
+            Move::Close => (0..BRANCHES).all(|branch| {
+                let members = &self.members[branch];
+                members.len() < 2
+                    || !members.contains(&step.connection)
+                    || self.states[branch].is_listed()
+            }),
+            Move::WriteLocally => {
+                has(Capability::LocalWork)
+                    && self.states_on(step.connection, None).all(|state| match state {
+                        State::Associated | State::Failed => false,
+                        State::Prepared => has(Capability::WorkWhilePrepared),
+                        _ => has(Capability::Interleave),
+                    })
+            }
+            _ => true,
+        }
+    }
+
     /// Whether the step's connection has another branch in one of `states`.
     fn holds(&self, step: Step, states: &[State]) -> bool {
-        (0..BRANCHES).any(|other| {
-            other != step.branch
-                && self.owners[other] == step.connection
-                && states.contains(&self.states[other])
-        })
+        self.states_on(step.connection, Some(step.branch)).any(|state| states.contains(&state))
+    }
+
+    /// Whether the step ends a suspended association while the connection has another. The
+    /// association table has no cell for that. Such a step is left out when a sequence is played,
+    /// and not when it is made, so that a seed keeps its sequences.
+    pub(super) fn is_undefined(&self, step: Step) -> bool {
+        matches!((step.action, self.states[step.branch]), (Move::End(_), State::Suspended))
+            && self.holds(step, &[State::Associated])
     }
 
     /// Whether the resource has declared all that the step needs.
@@ -96,7 +192,8 @@ impl<'a> Model<'a> {
         use State::{Associated, Ended, Failed, Prepared, Suspended, Unknown};
         let state = self.states[step.branch];
         let has = |capability| self.capabilities.has(capability);
-        let finishes = matches!(step.action, Move::Commit { one_phase: false } | Move::Rollback);
+        let finishes = matches!(step.action, Move::Commit { one_phase: false } | Move::Rollback)
+            || step.action == Move::Forget && matches!(state, State::Heuristic { .. });
         let completes = finishes || matches!(step.action, Move::Prepare | Move::Commit { .. });
         let flags_known = match step.action {
             Move::Start(Flags::JOIN) => has(Capability::Join),
@@ -104,14 +201,21 @@ impl<'a> Model<'a> {
             _ => true,
         };
         let in_reach = match state {
-            _ if state == Unknown || self.owners[step.branch] == step.connection => true,
-            Prepared => finishes && has(Capability::FinishElsewhere),
+            _ if state == Unknown || self.members[step.branch].last() == Some(&step.connection) => {
+                true
+            }
+            _ if state.is_listed() => {
+                finishes && (self.is_orphan(step.branch) || has(Capability::FinishElsewhere))
+            }
+            Ended if step.action == Move::Start(Flags::JOIN) => {
+                self.joinable && has(Capability::FinishElsewhere)
+            }
             Ended => completes && has(Capability::PrepareElsewhere),
             _ => false,
         };
         let unvoted = self.holds(step, &[Suspended, Ended, Failed]);
         let associated = self.holds(step, &[Associated]);
-        let needed = if state == Prepared {
+        let needed = if state.is_listed() {
             Capability::FinishWhileAssociated
         } else {
             Capability::Interleave
@@ -119,7 +223,7 @@ impl<'a> Model<'a> {
         let busy = associated && completes && !has(needed)
             || unvoted && !has(Capability::Interleave)
             || self.holds(step, &[Prepared]) && !has(Capability::WorkWhilePrepared);
-        step.action == Move::Scan || flags_known && in_reach && !busy
+        flags_known && in_reach && !busy
     }
 
     /// The rule for a step. There is none where the standard leaves the effect open, or the
@@ -130,12 +234,28 @@ impl<'a> Model<'a> {
         let legal = |allowed, next| Some(Rule { allowed, next, legal: true });
         let illegal = |allowed| Some(Rule { allowed, next: state, legal: false });
         let engaged = state == Associated || self.holds(step, &[Associated]);
-        if !self.supports(step) {
-            return None;
+        match step.action {
+            Move::Scan | Move::Close | Move::Restart | Move::WriteLocally => {
+                return legal(OK, state).filter(|_| self.allows(step));
+            }
+            Move::Heuristic { commit } => {
+                return legal(OK, State::Heuristic { commit }).filter(|_| state == Prepared);
+            }
+            _ if !self.supports(step) => return None,
+            _ => {}
         }
         match (step.action, state) {
-            (Move::Scan, _) | (Move::Write, Associated) => legal(OK, state),
-            (Move::Write, _) | (Move::Rollback, Associated | Suspended) => None,
+            (Move::Write | Move::Overwrite, Associated) => legal(OK, state),
+            (Move::Rollback, Associated | Suspended) => None,
+
+            (Move::Forget, State::Heuristic { .. }) => legal(OK, Unknown),
+            (Move::Rollback, State::Heuristic { commit: true }) => {
+                legal(Allowed::code(XaCode::HEUR_COM), state)
+            }
+            (Move::Commit { one_phase: false }, State::Heuristic { commit: false }) => {
+                legal(Allowed::code(XaCode::HEUR_RB), state)
+            }
+            (_, State::Heuristic { .. }) => None,
 
             (Move::Rollback, Failed) => legal(OK | RB | NOTA, Unknown),
             (Move::Prepare | Move::Commit { one_phase: true }, Failed) => legal(RB | NOTA, Unknown),
@@ -163,13 +283,16 @@ impl<'a> Model<'a> {
             }
 
             (Move::Forget, _) => illegal(NOTA | PROTO),
-            (_, Unknown) => illegal(NOTA | PROTO.when(engaged)),
+            (Move::Prepare | Move::Commit { .. } | Move::Rollback, Unknown) => {
+                illegal(NOTA | PROTO.when(engaged))
+            }
             (Move::Prepare, Ended) => legal(OK, Prepared),
             (Move::Commit { one_phase: true }, Ended)
             | (Move::Commit { one_phase: false }, Prepared) => legal(OK, Unknown),
             (Move::Rollback, _) => legal(OK | RB, Unknown),
             (Move::Commit { .. }, Ended | Prepared) => illegal(PROTO | INVAL),
             (Move::Prepare | Move::Commit { .. }, _) => illegal(PROTO),
+            _ => None,
         }
     }
 }

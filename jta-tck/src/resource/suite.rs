@@ -2,8 +2,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::cases::TABLE;
-use super::subject::{Async, Blocking, Subject};
-use super::trial::Trial;
+use super::context::Context;
+use super::driver::{Async, Blocking, Driver};
 use super::{AsyncResourceFixture, Capabilities, ResourceFixture};
 use crate::run::run_table;
 use crate::{Case, Options, Report};
@@ -13,11 +13,11 @@ use crate::{Case, Options, Report};
 ///
 /// Cases run side by side, with XIDs and keys that nothing else uses. They look only at their own
 /// branches, and roll back whatever they leave, also after a failure. So the server may be in use,
-/// unless the fixture can [restart](ResourceFixture::restart) it. A case holds up to twelve
-/// branches prepared at once, and up to four connections. Room for 50 of each is enough for a whole
-/// run.
+/// unless the fixture can [restart](ResourceFixture::restart) it. Room for 50
+/// prepared branches and 50 connections is enough for a whole run. After a restart, one case
+/// prepares branches until the resource refuses one, up to 1,100.
 pub struct ResourceSuite {
-    subject: Arc<dyn Subject>,
+    driver: Arc<dyn Driver>,
     capabilities: Capabilities,
 }
 
@@ -32,8 +32,8 @@ impl ResourceSuite {
         Self::over(Arc::new(Async(Arc::new(fixture))))
     }
 
-    fn over(subject: Arc<dyn Subject>) -> Self {
-        Self { capabilities: subject.capabilities(), subject }
+    fn over(driver: Arc<dyn Driver>) -> Self {
+        Self { capabilities: driver.capabilities(), driver }
     }
 
     /// Every case of the suite.
@@ -49,7 +49,7 @@ impl ResourceSuite {
     /// Runs the cases that `options` select. Those that restart the resource come last, one by one.
     pub fn run_with(&self, options: &Options) -> Report {
         run_table("resource", TABLE, options, |body| {
-            Trial::new(self.subject.clone(), self.capabilities.clone(), options.clone()).run(body)
+            Context::new(self.driver.clone(), self.capabilities.clone(), options.clone()).run(body)
         })
     }
 }

@@ -51,7 +51,7 @@ impl ScriptedClient {
     /// back; otherwise as for [`read`](Self::read).
     pub fn write(&self, key: &str, value: &str) -> XaResult<()> {
         self.statement(|store| {
-            store.claim(self.branch.as_ref(), key)?;
+            store.check_lock(self.branch.as_ref(), key)?;
             match self.uncommitted(store)? {
                 Some(writes) => writes.insert(key.to_owned(), value.to_owned()),
                 None => store.data.insert(key.to_owned(), value.to_owned()),

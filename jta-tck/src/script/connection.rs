@@ -107,7 +107,7 @@ impl<'a, T: Send + 'a> Request<'a, T> {
                 if code.is_heuristic() {
                     store.complete(xid, BranchState::Heuristic(code));
                 } else if code.is_rollback() && matches!(method, Method::Start | Method::End) {
-                    store.doom(*id, xid, code);
+                    store.mark_rollback_only(*id, xid, code);
                 } else if code.is_rollback() {
                     store.complete(xid, BranchState::RolledBack);
                 }

@@ -49,14 +49,14 @@ struct Branch {
     active: BTreeSet<u64>,
     suspended: BTreeSet<u64>,
     connections: BTreeSet<u64>,
-    doomed: Option<XaCode>,
+    rollback_only: Option<XaCode>,
     deadline: Option<Instant>,
     writes: Writes,
 }
 
 impl Branch {
-    fn doom(&mut self, code: XaCode) {
-        self.doomed.get_or_insert(code);
+    fn mark_rollback_only(&mut self, code: XaCode) {
+        self.rollback_only.get_or_insert(code);
         self.writes.clear();
     }
 }
@@ -75,7 +75,7 @@ pub(super) struct Store {
     pub(super) history: Vec<(Xid, BranchState)>,
     pub(super) sessions: HashMap<u64, Session>,
     pub(super) data: Writes,
-    /// `None` is a barred key.
+    /// `None` is a tombstone.
     pub(super) markers: BTreeMap<TransactionId, Option<Marker>>,
     pub(super) read_only_votes: bool,
 }
@@ -107,7 +107,7 @@ impl Store {
         };
         let state = &mut self.history[branch.position].1;
         if state.is_open() && branch.deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-            branch.doom(XaCode::RB_TIMEOUT);
+            branch.mark_rollback_only(XaCode::RB_TIMEOUT);
         }
         Ok((branch, state))
     }
@@ -155,7 +155,7 @@ impl Store {
             return refuse(XaCode::PROTO, "the branch cannot be entered in this way");
         }
         branch.suspended.remove(&connection);
-        if branch.doomed.is_none() {
+        if branch.rollback_only.is_none() {
             branch.active.insert(connection);
             branch.connections.insert(connection);
         }
@@ -173,12 +173,12 @@ impl Store {
         {
             return refuse(XaCode::PROTO, "the connection is not associated with the branch");
         }
-        if suspending && branch.doomed.is_none() {
+        if suspending && branch.rollback_only.is_none() {
             branch.suspended.insert(connection);
         }
         let answer = reassess(branch, state);
         if flags == Flags::FAIL {
-            branch.doom(XaCode::RB_ROLLBACK);
+            branch.mark_rollback_only(XaCode::RB_ROLLBACK);
         }
         answer
     }
@@ -186,7 +186,7 @@ impl Store {
     /// Checks that the branch may vote or commit in one phase, and tells whether it wrote.
     fn ready(&mut self, xid: &Xid) -> XaResult<bool> {
         let (branch, state) = self.find(xid)?;
-        match (*state, branch.doomed) {
+        match (*state, branch.rollback_only) {
             (BranchState::Idle, None) => Ok(!branch.writes.is_empty()),
             (BranchState::Idle, Some(code)) => {
                 self.complete(xid, BranchState::RolledBack);
@@ -252,7 +252,7 @@ impl Store {
             && state.is_open()
             && branch.connections.contains(&connection)
         {
-            branch.doom(XaCode::RB_TIMEOUT);
+            branch.mark_rollback_only(XaCode::RB_TIMEOUT);
             self.session(connection)?.interrupted = true;
         }
         Ok(())
@@ -270,13 +270,13 @@ impl Store {
     }
 
     /// Makes a scripted rollback code from `start` or `end` true.
-    pub(super) fn doom(&mut self, connection: u64, xid: &Xid, code: XaCode) {
+    pub(super) fn mark_rollback_only(&mut self, connection: u64, xid: &Xid, code: XaCode) {
         if let Ok((branch, state)) = self.find(xid)
             && state.is_open()
         {
             branch.active.remove(&connection);
             branch.suspended.remove(&connection);
-            branch.doom(code);
+            branch.mark_rollback_only(code);
             let _ = reassess(branch, state);
         }
     }
@@ -291,7 +291,7 @@ impl Store {
                 continue;
             }
             if branch.active.remove(&connection) || branch.suspended.remove(&connection) {
-                branch.doom(XaCode::RB_COMM_FAIL);
+                branch.mark_rollback_only(XaCode::RB_COMM_FAIL);
                 let _ = reassess(branch, state);
             }
             if branch.connections.is_empty() {
@@ -304,20 +304,20 @@ impl Store {
     /// The writes of a branch that may still work.
     pub(super) fn writes(&mut self, xid: &Xid) -> XaResult<&mut Writes> {
         let (branch, _) = self.find(xid)?;
-        match branch.doomed {
+        match branch.rollback_only {
             Some(code) => refuse(code, "the branch can only roll back"),
             None => Ok(&mut branch.writes),
         }
     }
 
-    /// Fails if another branch has written `key`, and then dooms the branch that asked.
-    pub(super) fn claim(&mut self, xid: Option<&Xid>, key: &str) -> XaResult<()> {
+    /// Fails if another branch has written `key`, and then marks the branch that asked rollback-only.
+    pub(super) fn check_lock(&mut self, xid: Option<&Xid>, key: &str) -> XaResult<()> {
         if !self.branches.iter().any(|(x, other)| Some(x) != xid && other.writes.contains_key(key))
         {
             return Ok(());
         }
         if let Some(xid) = xid {
-            self.find(xid)?.0.doom(XaCode::RB_TRANSIENT);
+            self.find(xid)?.0.mark_rollback_only(XaCode::RB_TRANSIENT);
         }
         refuse(XaCode::RB_TRANSIENT, "another branch holds the key")
     }
@@ -330,5 +330,5 @@ fn reassess(branch: &Branch, state: &mut BranchState) -> XaResult<()> {
         (true, false) => BranchState::Suspended,
         (true, true) => BranchState::Idle,
     };
-    branch.doomed.map_or(Ok(()), |code| refuse(code, "the branch can only roll back"))
+    branch.rollback_only.map_or(Ok(()), |code| refuse(code, "the branch can only roll back"))
 }

@@ -1,5 +1,7 @@
 //! Where XA leaves a choice, each answer passes the whole suite.
 
+use std::time::Duration;
+
 use jta_tck::{Options, Outcome, Report, ResourceSuite};
 use serde_json::Value;
 
@@ -8,7 +10,8 @@ use crate::server::{Entry, Quirk, Server};
 
 #[track_caller]
 fn passes(server: Server) -> Report {
-    let report = ResourceSuite::new(server.clone()).run();
+    let report = ResourceSuite::new(server.clone())
+        .run_with(&Options::new().exploration(Duration::from_millis(50)));
     let failed = report.cases().iter().filter(|case| matches!(case.outcome, Outcome::Failed(_)));
     assert!(report.is_success(), "{}", failed.map(|case| format!("{case}\n")).collect::<String>());
     assert_eq!(server.leftovers(), (0, 0));
@@ -36,6 +39,9 @@ lawful! {
     scanning_in_pages_passes: [ScansInPagesOf(2)], warned: false;
     answering_rollback_with_a_rollback_code_passes: [AnswersRollbackWithACode], warned: false;
     refusing_a_rollback_while_associated_passes: [RefusesRollbackWhileAssociated], warned: false;
+    reading_locked_keys_as_absent_passes: [ReadsLockedKeysAsAbsent], warned: false;
+    ending_no_suspended_branch_while_associated_passes: [EndsOnlyTheAssociatedBranch], warned: false;
+    taking_the_null_xid_passes: [TakesTheNullXid], warned: true;
     refusing_mistakes_with_another_code_passes: [CallsEveryMistakeAnError], warned: true;
 }
 

@@ -157,3 +157,21 @@ fn commit_may_ask_to_be_made_again() {
     source.times(3, Method::Commit, XaCode::RETRY);
     assert!(run(&source, Options::new().only("two_phase_commit_applies_every_write")).is_success());
 }
+
+#[test]
+fn case_without_time_to_explore_runs_its_least_number_of_rounds() {
+    let starts = |exploration| {
+        let source = ScriptedSource::new("store");
+        let options = Options::new().only("racing_starts").exploration(exploration);
+        assert!(run(&source, options).is_success());
+        source.count(Method::Start)
+    };
+    assert_eq!((starts(Duration::ZERO), starts(Duration::MAX)), (12, 252));
+}
+
+#[test]
+fn except_leaves_cases_out() {
+    let options = Options::new().only(COMMIT).only(FORGET).except("forget");
+    let report = run(&ScriptedSource::new("store"), options);
+    assert_eq!(report.cases().iter().map(|case| case.case.id()).collect::<Vec<_>>(), [COMMIT]);
+}

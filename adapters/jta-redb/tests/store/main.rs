@@ -2,6 +2,7 @@
 
 mod client;
 mod conformance;
+mod fixture;
 mod format;
 mod locks;
 mod parser;

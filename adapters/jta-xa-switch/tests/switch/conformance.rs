@@ -1,8 +1,9 @@
 use std::path::PathBuf;
 use std::sync::Mutex;
+use std::time::Duration;
 
 use jta_redb::Outcome;
-use jta_tck::{Capabilities, Capability, FixtureResult, ResourceFixture, ResourceSuite};
+use jta_tck::{Capabilities, Capability, FixtureResult, Options, ResourceFixture, ResourceSuite};
 use jta_xa::{Gate, XaCode, XaConnection, XaDataSource, Xid};
 use jta_xa_switch::{SwitchConnection, SwitchSource};
 
@@ -75,7 +76,9 @@ fn a_correct_switch_passes_the_resource_suite() {
         let path = folder.path().join("ledger");
         let source = ledger::source(&LEDGER, &path);
         let anchor = Mutex::new(Some(source.connect().unwrap()));
-        let report = ResourceSuite::new(Fixture { source, path, lacking, anchor }).run();
+        let options = Options::new().exploration(Duration::ZERO);
+        let report =
+            ResourceSuite::new(Fixture { source, path, lacking, anchor }).run_with(&options);
         println!("{report}");
         assert!(report.is_success() && report.passed() >= 50);
     }

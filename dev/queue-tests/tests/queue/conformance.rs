@@ -1,12 +1,16 @@
 //! The resource suite, blocking and async. A key is a queue, and a write is a send. There is no
 //! `read_through`: a branch does not see its own sends.
 
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex};
+use std::time::Duration;
 
 use jta_activemq::{ActiveMqConnection, ActiveMqSource, Message};
 use jta_activemq::{AsyncActiveMqConnection, AsyncActiveMqSource};
 use jta_servers::ActiveMq;
-use jta_tck::{AsyncResourceFixture, Capabilities, Capability, FixtureResult, ResourceFixture};
+use jta_tck::{
+    AsyncResourceFixture, Capabilities, Capability, FixtureResult, Options, ResourceFixture,
+    ResourceSuite,
+};
 use jta_xa::{AsyncXaConnection, AsyncXaDataSource, Gate, XaDataSource};
 use tokio::runtime::Runtime;
 
@@ -14,10 +18,45 @@ use crate::broker::{client, url};
 
 /// The suite restarts it, so it is not the shared one.
 static BROKER: LazyLock<ActiveMq> = LazyLock::new(ActiveMq::start);
+static READERS: Mutex<Vec<ActiveMqConnection>> = Mutex::new(Vec::new());
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 
-jta_tck::resource_suite!(blocking, Blocking);
-jta_tck::resource_suite!(asynchronous, async Async);
+/// The broker takes seconds to restart, so the everyday run leaves these out.
+const SLOW: [&str; 5] =
+    ["restart_right_after", "restart_after_restart", "restart_in_", "restart_frees", "long_"];
+
+fn passes(suite: &ResourceSuite, options: Options, except: &[&[&str]]) {
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
+    let except = except.concat().into_iter();
+    let report = suite.run_with(&except.fold(options, Options::except));
+    println!("{report}");
+    assert!(report.is_success() && report.passed() >= 120, "{report}");
+}
+
+#[test]
+fn blocking_form_passes_the_resource_suite() {
+    passes(&ResourceSuite::new(Blocking), Options::new().exploration(Duration::ZERO), &[&SLOW]);
+}
+
+/// The two forms share the code that these cases test.
+#[test]
+fn async_form_passes_the_resource_suite() {
+    let except: [&[&str]; 2] = [&SLOW, &["leaves_nothing_behind", "racing_"]];
+    passes(&ResourceSuite::new_async(Async), Options::new().exploration(Duration::ZERO), &except);
+}
+
+#[test]
+#[ignore = "it restarts the broker twenty times"]
+fn blocking_form_passes_the_whole_resource_suite() {
+    passes(&ResourceSuite::new(Blocking), Options::new(), &[]);
+}
+
+#[test]
+#[ignore = "it restarts the broker twenty times"]
+fn async_form_passes_the_whole_resource_suite() {
+    passes(&ResourceSuite::new_async(Async), Options::new(), &[]);
+}
 
 /// All of a key's messages together, so that a duplicate shows as a wrong value.
 fn value(messages: Vec<Message>) -> Option<String> {
@@ -38,7 +77,11 @@ impl ResourceFixture for Blocking {
     }
 
     fn read(&self, key: &str) -> FixtureResult<Option<String>> {
-        Ok(value(client(&self.connect()?).browse(key, usize::MAX)?))
+        let idle = READERS.lock().unwrap().pop();
+        let reader = idle.map_or_else(|| self.connect(), Ok)?;
+        let messages = client(&reader).browse(key, usize::MAX)?;
+        READERS.lock().unwrap().push(reader);
+        Ok(value(messages))
     }
 
     fn fail_statement(&self, connection: &ActiveMqConnection) -> FixtureResult {
@@ -47,10 +90,14 @@ impl ResourceFixture for Blocking {
     }
 
     fn capabilities(&self) -> Capabilities {
-        Capabilities::standard().with(Capability::LocalWork).with(Capability::Interrupt)
+        Capabilities::standard()
+            .with(Capability::LocalWork)
+            .with(Capability::Interrupt)
+            .with(Capability::RestartWhileConnected)
     }
 
     fn restart(&self) -> FixtureResult {
+        READERS.lock().unwrap().clear();
         BROKER.restart();
         Ok(())
     }

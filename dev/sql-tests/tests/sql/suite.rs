@@ -1,6 +1,7 @@
 //! The resource suite of `jta-tck`, on each driver.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use jta_servers::{Database, MariaDb, MySql, PgBouncer, Product, Settings, SqlServer};
 use jta_tck::{
@@ -61,7 +62,7 @@ impl Site {
     }
 
     fn capabilities(&self) -> Capabilities {
-        let both = Capabilities::all().without(
+        let both = Capabilities::all().with(Capability::RestartWhileConnected).without(
             Capability::PrepareElsewhere,
             "a transaction belongs to its session until it is prepared",
         );
@@ -172,35 +173,73 @@ fn run(site: &Arc<Site>, last_resource: bool, options: &Options) -> Report {
     }
 }
 
+/// Restarts are slow, and the drivers share their SQL. So each driver runs the restarts that test
+/// its own handling of a lost connection, and one runs those that test what PostgreSQL stores.
+fn quick(driver: Driver) -> Options {
+    let slow: &[&str] = match driver {
+        Driver::Postgres => {
+            &["long_list", "another_connection_keeps", "local_work_keeps", "local_commit_keeps"]
+        }
+        _ => &[
+            "restart_right_after",
+            "restart_after_restart",
+            "restart_in_",
+            "restart_frees",
+            "long_",
+        ],
+    };
+    slow.iter().fold(Options::new().exploration(Duration::ZERO), |options, id| options.except(id))
+}
+
 fn passes_the_resource_suite(driver: Driver) {
-    passes_on(driver.pick(Product::Postgres, Product::MariaDb), driver);
+    passes_on(driver.pick(Product::Postgres, Product::MariaDb), driver, &quick(driver));
+}
+
+macro_rules! whole_suite {
+    ($($test:ident: $product:ident $driver:ident,)*) => {$(
+        #[test]
+        #[ignore = "scripts/matrix runs it"]
+        fn $test() {
+            passes_on(Product::$product, Driver::$driver, &Options::new());
+        }
+    )*};
+}
+
+whole_suite! {
+    passes_the_whole_resource_suite_on_postgres: Postgres Postgres,
+    passes_the_whole_resource_suite_on_postgres_with_tokio: Postgres TokioPostgres,
+    passes_the_whole_resource_suite_on_postgres_with_sqlx: Postgres SqlxPostgres,
+    passes_the_whole_resource_suite_on_mariadb: MariaDb MySql,
+    passes_the_whole_resource_suite_on_mariadb_with_sqlx: MariaDb SqlxMySql,
 }
 
 /// MySQL takes long to restart, so the other driver is left to `scripts/matrix`.
 #[test]
 fn passes_the_resource_suite_on_mysql() {
-    passes_on(Product::MySql, Driver::MySql);
+    passes_on(Product::MySql, Driver::MySql, &quick(Driver::MySql).except("open_connections"));
 }
 
 #[test]
 #[ignore = "scripts/matrix runs it"]
 fn passes_the_resource_suite_on_mysql_with_sqlx() {
-    passes_on(Product::MySql, Driver::SqlxMySql);
+    passes_on(Product::MySql, Driver::SqlxMySql, &Options::new());
 }
 
 fn passes_the_resource_suite_through_pgbouncer(driver: Driver) {
     let site = Site::start(Product::Postgres, driver);
     let settings = Settings::new().set("default_pool_size", 100);
-    passes_at(Site { bouncer: Some(PgBouncer::start_with(&site.database, &[], settings)), ..site });
+    let bouncer = Some(PgBouncer::start_with(&site.database, &[], settings));
+    // The server behind it is the same, so this leaves out the slow restarts for every driver.
+    passes_at(Site { bouncer, ..site }, &quick(Driver::SqlxPostgres));
 }
 
-fn passes_on(product: Product, driver: Driver) {
-    passes_at(Site::start(product, driver));
+fn passes_on(product: Product, driver: Driver, options: &Options) {
+    passes_at(Site::start(product, driver), options);
 }
 
-fn passes_at(site: Site) {
+fn passes_at(site: Site, options: &Options) {
     let site = Arc::new(site);
-    let report = run(&site, false, &Options::new());
+    let report = run(&site, false, options);
     println!("{report}");
     assert!(report.is_success() && report.passed() >= 120, "{report}");
 

@@ -3,6 +3,7 @@ use std::fs;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::{Mutex, RwLock};
+use std::time::Duration;
 
 use jta_tck::{
     Capabilities, Capability, FixtureResult, Options, Outcome, ResourceFixture, ResourceSuite,
@@ -71,7 +72,7 @@ impl ResourceFixture for Fixture {
 }
 
 /// The cases that fail through Berkeley DB's own faults, all of which docs/xa-switch.md lists.
-const DEFECTS: [&str; 8] = [
+const DEFECTS: [&str; 7] = [
     "restart_keeps_prepared_branches",
     // The branch that it has lost spoils every later scan.
     "restart_keeps_outcomes_and_drops_work_without_a_vote",
@@ -82,8 +83,6 @@ const DEFECTS: [&str; 8] = [
     "random_sequences_with_illegal_calls_match_the_model",
     // It ignores the lengths in an XID.
     "xids_that_split_the_same_bytes_differently_are_distinct",
-    // It cannot end a suspended branch while the thread works for another.
-    "random_legal_sequences_match_the_model",
 ];
 
 #[test]
@@ -93,8 +92,14 @@ fn the_resource_suite_finds_that_berkeley_db_cannot_recover() {
         let records = RwLock::new(Some(Records::open(source.clone()).unwrap()));
         let fixture = Fixture { home: home.into(), source, records, numbers: Mutex::default() };
         // Its branches fail instead of waiting, even for a lock that is held for a moment.
-        let report =
-            ResourceSuite::new(fixture).run_with(&Options::new().threads(NonZeroUsize::MIN));
+        let options = Options::new().threads(NonZeroUsize::MIN).exploration(Duration::ZERO);
+        // These would only find the same defect again.
+        let again =
+            ["long_list", "restart_right_after", "restart_after", "restart_frees", "restart_in"];
+        let options = again.iter().fold(options, |options, id| options.except(id));
+        // Two threads that finish one branch at once make Berkeley DB panic, and end the process.
+        let options = options.except("racing_").except("a_racing_close");
+        let report = ResourceSuite::new(fixture).run_with(&options);
         println!("{report}");
 
         let Some(Outcome::Failed(finding)) = report.outcome(DEFECTS[0]) else {

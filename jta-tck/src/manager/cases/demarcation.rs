@@ -7,22 +7,22 @@ use std::time::Duration;
 use jta_api::{ErrorKind, Status, UserTransaction};
 use jta_xa::Flags;
 
-use crate::manager::scene::{Scene, one_of};
+use crate::manager::context::{Context, one_of};
 use crate::script::BranchState::{Committed, RolledBack};
 use crate::verdict::{Check, equal, fail, skip};
 use crate::wait;
 
-pub(super) fn thread_starts_without_a_transaction(s: &Scene) -> Check {
+pub(super) fn thread_starts_without_a_transaction(s: &Context) -> Check {
     s.has_none()
 }
 
-pub(super) fn begin_gives_the_thread_an_active_transaction(s: &Scene) -> Check {
+pub(super) fn begin_gives_the_thread_an_active_transaction(s: &Context) -> Check {
     let tx = s.begin()?;
     equal("the thread's status", s.tm.status(), Status::Active)?;
     equal("the transaction's status", tx.status(), Status::Active)
 }
 
-pub(super) fn user_transaction_and_manager_share_the_association(s: &Scene) -> Check {
+pub(super) fn user_transaction_and_manager_share_the_association(s: &Context) -> Check {
     let (a, user): (_, &dyn UserTransaction) = (s.participant("a")?, &*s.tm);
     ok!(s, user.begin())?;
     ok!(s, a.enlist(&s.current()?))?;
@@ -31,7 +31,7 @@ pub(super) fn user_transaction_and_manager_share_the_association(s: &Scene) -> C
     s.end_as(Committed, &[&a])
 }
 
-pub(super) fn second_begin_is_refused_or_nests(s: &Scene) -> Check {
+pub(super) fn second_begin_is_refused_or_nests(s: &Context) -> Check {
     let (outer, [a]) = s.enlisted(["a"])?;
     match s.tm.begin() {
         Ok(()) => drop(s.succeeds("the nested tm.commit()", s.tm.commit())?),
@@ -41,7 +41,7 @@ pub(super) fn second_begin_is_refused_or_nests(s: &Scene) -> Check {
     s.commit(&[&a])
 }
 
-pub(super) fn other_threads_do_not_see_the_transaction(s: &Scene) -> Check {
+pub(super) fn other_threads_do_not_see_the_transaction(s: &Context) -> Check {
     let (tx, [a]) = s.enlisted(["a"])?;
     s.on_another_thread(|s| {
         s.has_none()?;
@@ -52,40 +52,40 @@ pub(super) fn other_threads_do_not_see_the_transaction(s: &Scene) -> Check {
     s.commit(&[&a])
 }
 
-pub(super) fn commit_leaves_the_thread_without_a_transaction(s: &Scene) -> Check {
+pub(super) fn commit_leaves_the_thread_without_a_transaction(s: &Context) -> Check {
     let tx = s.begin()?;
     ok!(s, s.tm.commit())?;
     s.has_none()?;
     one_of("the transaction's status", tx.status(), &[Status::Committed, Status::NoTransaction])
 }
 
-pub(super) fn rollback_leaves_the_thread_without_a_transaction(s: &Scene) -> Check {
+pub(super) fn rollback_leaves_the_thread_without_a_transaction(s: &Context) -> Check {
     let tx = s.begin()?;
     ok!(s, s.tm.rollback())?;
     s.has_none()?;
     one_of("the transaction's status", tx.status(), &[Status::RolledBack, Status::NoTransaction])
 }
 
-pub(super) fn commit_without_a_transaction_is_illegal(s: &Scene) -> Check {
+pub(super) fn commit_without_a_transaction_is_illegal(s: &Context) -> Check {
     refused!(s, s.tm.commit(), IllegalState)
 }
 
-pub(super) fn rollback_without_a_transaction_is_illegal(s: &Scene) -> Check {
+pub(super) fn rollback_without_a_transaction_is_illegal(s: &Context) -> Check {
     refused!(s, s.tm.rollback(), IllegalState)
 }
 
-pub(super) fn marking_without_a_transaction_is_illegal(s: &Scene) -> Check {
+pub(super) fn marking_without_a_transaction_is_illegal(s: &Context) -> Check {
     refused!(s, s.tm.set_rollback_only(), IllegalState)
 }
 
-pub(super) fn marked_transaction_can_only_roll_back(s: &Scene) -> Check {
+pub(super) fn marked_transaction_can_only_roll_back(s: &Context) -> Check {
     let (_, [a, b]) = s.enlisted(["a", "b"])?;
     ok!(s, s.tm.set_rollback_only())?;
     equal("the thread's status", s.tm.status(), Status::MarkedRollback)?;
     s.commit_rolls_back(&[&a, &b])
 }
 
-pub(super) fn mark_does_not_outlive_its_transaction(s: &Scene) -> Check {
+pub(super) fn mark_does_not_outlive_its_transaction(s: &Context) -> Check {
     s.begin()?;
     ok!(s, s.tm.set_rollback_only())?;
     ok!(s, s.tm.rollback())?;
@@ -93,17 +93,17 @@ pub(super) fn mark_does_not_outlive_its_transaction(s: &Scene) -> Check {
     s.commit(&[&a])
 }
 
-pub(super) fn any_thread_can_mark_a_transaction(s: &Scene) -> Check {
+pub(super) fn any_thread_can_mark_a_transaction(s: &Context) -> Check {
     let (tx, [a]) = s.enlisted(["a"])?;
     s.on_another_thread(move |s| ok!(s, tx.set_rollback_only()))?;
     s.commit_rolls_back(&[&a])
 }
 
-pub(super) fn suspend_without_a_transaction_returns_none(s: &Scene) -> Check {
+pub(super) fn suspend_without_a_transaction_returns_none(s: &Context) -> Check {
     equal("what suspend returns", ok!(s, s.tm.suspend())?.map(|tx| tx.id()), None)
 }
 
-pub(super) fn suspend_takes_the_transaction_off_the_thread(s: &Scene) -> Check {
+pub(super) fn suspend_takes_the_transaction_off_the_thread(s: &Context) -> Check {
     let tx = s.begin()?;
     equal("what suspend returns", s.suspend()?.id(), tx.id())?;
     s.has_none()?;
@@ -112,7 +112,7 @@ pub(super) fn suspend_takes_the_transaction_off_the_thread(s: &Scene) -> Check {
     s.has(&tx)
 }
 
-pub(super) fn suspended_transaction_outlasts_another(s: &Scene) -> Check {
+pub(super) fn suspended_transaction_outlasts_another(s: &Context) -> Check {
     let (tx, [a]) = s.enlisted(["a"])?;
     ok!(s, a.delist(&tx, Flags::SUSPEND))?;
     let suspended = s.suspend()?;
@@ -124,7 +124,7 @@ pub(super) fn suspended_transaction_outlasts_another(s: &Scene) -> Check {
     s.commit(&[&a])
 }
 
-pub(super) fn resume_over_another_transaction_is_illegal(s: &Scene) -> Check {
+pub(super) fn resume_over_another_transaction_is_illegal(s: &Context) -> Check {
     s.begin()?;
     let (suspended, other) = (s.suspend()?, s.begin()?);
     refused!(s, s.tm.resume(suspended.clone()), IllegalState)?;
@@ -133,14 +133,14 @@ pub(super) fn resume_over_another_transaction_is_illegal(s: &Scene) -> Check {
     ok!(s, s.tm.resume(suspended))
 }
 
-pub(super) fn resume_of_a_completed_transaction_is_invalid(s: &Scene) -> Check {
+pub(super) fn resume_of_a_completed_transaction_is_invalid(s: &Context) -> Check {
     let tx = s.begin()?;
     ok!(s, s.tm.commit())?;
     refused!(s, s.tm.resume(tx), InvalidTransaction)?;
     s.has_none()
 }
 
-pub(super) fn another_thread_resumes_a_suspended_transaction(s: &Scene) -> Check {
+pub(super) fn another_thread_resumes_a_suspended_transaction(s: &Context) -> Check {
     let (_, [a]) = s.enlisted(["a"])?;
     let tx = s.suspend()?;
     s.on_another_thread(move |s| {
@@ -154,7 +154,7 @@ pub(super) fn another_thread_resumes_a_suspended_transaction(s: &Scene) -> Check
     s.end_as(RolledBack, &[&a])
 }
 
-pub(super) fn several_threads_work_in_one_transaction(s: &Scene) -> Check {
+pub(super) fn several_threads_work_in_one_transaction(s: &Context) -> Check {
     let (b, (tx, [a])) = (s.participant("b")?, s.enlisted(["a"])?);
     let (shared, joined) = (tx.clone(), b.clone());
     s.on_another_thread(move |s| {
@@ -170,7 +170,7 @@ pub(super) fn several_threads_work_in_one_transaction(s: &Scene) -> Check {
     s.commit(&[&a, &b])
 }
 
-fn completes_elsewhere(s: &Scene, commit: bool) -> Check {
+fn completes_elsewhere(s: &Context, commit: bool) -> Check {
     let (_, [a, b]) = s.enlisted(["a", "b"])?;
     let tx = s.suspend()?;
     s.on_another_thread(move |s| {
@@ -185,15 +185,15 @@ fn completes_elsewhere(s: &Scene, commit: bool) -> Check {
     s.end_as(if commit { Committed } else { RolledBack }, &[&a, &b])
 }
 
-pub(super) fn thread_commits_a_transaction_that_is_not_its_own(s: &Scene) -> Check {
+pub(super) fn thread_commits_a_transaction_that_is_not_its_own(s: &Context) -> Check {
     completes_elsewhere(s, true)
 }
 
-pub(super) fn thread_rolls_back_a_transaction_that_is_not_its_own(s: &Scene) -> Check {
+pub(super) fn thread_rolls_back_a_transaction_that_is_not_its_own(s: &Context) -> Check {
     completes_elsewhere(s, false)
 }
 
-pub(super) fn committed_transaction_refuses_further_completion(s: &Scene) -> Check {
+pub(super) fn committed_transaction_refuses_further_completion(s: &Context) -> Check {
     let (tx, [a]) = s.enlisted(["a"])?;
     s.commit(&[&a])?;
     refused!(s, tx.commit(), IllegalState)?;
@@ -202,7 +202,7 @@ pub(super) fn committed_transaction_refuses_further_completion(s: &Scene) -> Che
     s.never("a.rollback")
 }
 
-pub(super) fn rolled_back_transaction_cannot_commit(s: &Scene) -> Check {
+pub(super) fn rolled_back_transaction_cannot_commit(s: &Context) -> Check {
     let (tx, [a]) = s.enlisted(["a"])?;
     ok!(s, s.tm.rollback())?;
     refused!(s, tx.commit(), IllegalState | Rollback)?;
@@ -210,12 +210,12 @@ pub(super) fn rolled_back_transaction_cannot_commit(s: &Scene) -> Check {
     s.end_as(RolledBack, &[&a])
 }
 
-pub(super) fn handles_of_one_transaction_are_equal_and_hash_alike(s: &Scene) -> Check {
+pub(super) fn handles_of_one_transaction_are_equal_and_hash_alike(s: &Context) -> Check {
     let handles = HashSet::from([s.begin()?, s.current()?, s.suspend()?]);
     equal("the number of distinct transactions", handles.len(), 1)
 }
 
-pub(super) fn different_transactions_are_not_equal(s: &Scene) -> Check {
+pub(super) fn different_transactions_are_not_equal(s: &Context) -> Check {
     let mut transactions = HashSet::new();
     for _ in 0..20 {
         transactions.insert(s.begin()?);
@@ -226,7 +226,7 @@ pub(super) fn different_transactions_are_not_equal(s: &Scene) -> Check {
 
 const BRIEF: Duration = Duration::from_millis(200);
 
-pub(super) fn timeout_rolls_the_transaction_back(s: &Scene) -> Check {
+pub(super) fn timeout_rolls_the_transaction_back(s: &Context) -> Check {
     // A manager may count whole seconds, or notice only at commit; a busy machine may let the time
     // pass before the resource is enlisted. So each round allows twice as long.
     let rounds = (0..16).map(|round| (round, BRIEF * (1 << round)));
@@ -248,25 +248,25 @@ pub(super) fn timeout_rolls_the_transaction_back(s: &Scene) -> Check {
 
 /// Checks that the thread's transaction outlives [`BRIEF`]. A sleep that is too short can only miss
 /// a fault.
-fn outlives_the_brief_timeout(s: &Scene) -> Check {
+fn outlives_the_brief_timeout(s: &Context) -> Check {
     thread::sleep(BRIEF * 3);
     ok!(s, s.tm.commit()).map(drop)
 }
 
-pub(super) fn zero_restores_the_default_timeout(s: &Scene) -> Check {
+pub(super) fn zero_restores_the_default_timeout(s: &Context) -> Check {
     ok!(s, s.tm.set_transaction_timeout(BRIEF))?;
     ok!(s, s.tm.set_transaction_timeout(Duration::ZERO))?;
     s.begin()?;
     outlives_the_brief_timeout(s)
 }
 
-pub(super) fn new_timeout_spares_the_running_transaction(s: &Scene) -> Check {
+pub(super) fn new_timeout_spares_the_running_transaction(s: &Context) -> Check {
     s.begin()?;
     ok!(s, s.tm.set_transaction_timeout(BRIEF))?;
     outlives_the_brief_timeout(s)
 }
 
-pub(super) fn new_timeout_spares_other_threads(s: &Scene) -> Check {
+pub(super) fn new_timeout_spares_other_threads(s: &Context) -> Check {
     s.on_another_thread(|s| ok!(s, s.tm.set_transaction_timeout(BRIEF)))?;
     s.begin()?;
     outlives_the_brief_timeout(s)

@@ -6,7 +6,7 @@ mod enlistment;
 mod registry;
 mod synchronization;
 
-use super::scene::{Registry, Scene};
+use super::context::{Context, Registry};
 use crate::run::Entry;
 use crate::verdict::Check;
 
@@ -140,8 +140,8 @@ macro_rules! __registry_cases {
     } };
 }
 
-type ManagerBody = fn(&Scene) -> Check;
-type RegistryBody = fn(&Scene, &Registry) -> Check;
+type ManagerBody = fn(&Context) -> Check;
+type RegistryBody = fn(&Context, &Registry) -> Check;
 
 pub(super) const MANAGER_TABLE: &[Entry<ManagerBody>] = __manager_cases!(__table []);
 pub(super) const REGISTRY_TABLE: &[Entry<RegistryBody>] = __registry_cases!(__table []);

@@ -5,12 +5,12 @@ use std::panic::resume_unwind;
 use jta_api::{BoxError, Status};
 use jta_xa::XaCode;
 
-use crate::manager::scene::{Scene, one_of};
+use crate::manager::context::{Context, one_of};
 use crate::script::BranchState::{Committed, RolledBack};
 use crate::script::Method;
 use crate::verdict::{Check, equal};
 
-pub(super) fn callbacks_surround_both_phases(s: &Scene) -> Check {
+pub(super) fn callbacks_surround_both_phases(s: &Context) -> Check {
     let (tx, [a, b]) = s.enlisted(["a", "b"])?;
     ok!(s, tx.register_synchronization(s.callback("x")))?;
     s.commit(&[&a, &b])?;
@@ -18,14 +18,14 @@ pub(super) fn callbacks_surround_both_phases(s: &Scene) -> Check {
     s.in_order(&["x.before", "b.prepare", "b.commit", "x.after"])
 }
 
-pub(super) fn callbacks_surround_a_lone_commit(s: &Scene) -> Check {
+pub(super) fn callbacks_surround_a_lone_commit(s: &Context) -> Check {
     let (tx, [a]) = s.enlisted(["a"])?;
     ok!(s, tx.register_synchronization(s.callback("x")))?;
     s.commit(&[&a])?;
     s.in_order(&["x.before", "a.commit", "x.after(Committed)"])
 }
 
-pub(super) fn every_callback_runs_once_even_without_resources(s: &Scene) -> Check {
+pub(super) fn every_callback_runs_once_even_without_resources(s: &Context) -> Check {
     let tx = s.begin()?;
     for name in ["x", "y", "z"] {
         ok!(s, tx.register_synchronization(s.callback(name)))?;
@@ -38,7 +38,7 @@ pub(super) fn every_callback_runs_once_even_without_resources(s: &Scene) -> Chec
     s.in_order(&["z.before", "x.after(Committed)"])
 }
 
-pub(super) fn before_completion_runs_inside_the_transaction(s: &Scene) -> Check {
+pub(super) fn before_completion_runs_inside_the_transaction(s: &Context) -> Check {
     let (tx, tm) = (s.begin()?, s.tm.clone());
     let (observer, seen) = s.observer(move || (tm.transaction().map(|tx| tx.id()), tm.status()));
     ok!(s, tx.register_synchronization(observer))?;
@@ -50,7 +50,7 @@ pub(super) fn before_completion_runs_inside_the_transaction(s: &Scene) -> Check 
     s.has_none()
 }
 
-pub(super) fn before_completion_can_enlist_a_resource(s: &Scene) -> Check {
+pub(super) fn before_completion_can_enlist_a_resource(s: &Context) -> Check {
     let (b, (tx, [a])) = (s.participant("b")?, s.enlisted(["a"])?);
     let (same, late) = (tx.clone(), b.clone());
     let (observer, enlistment) = s.observer(move || late.enlist(&same));
@@ -61,7 +61,7 @@ pub(super) fn before_completion_can_enlist_a_resource(s: &Scene) -> Check {
 }
 
 fn callback_rolls_back(
-    s: &Scene,
+    s: &Context,
     before: impl Fn() -> Result<(), BoxError> + Send + Sync + 'static,
 ) -> Check {
     let (tx, [a, b]) = s.enlisted(["a", "b"])?;
@@ -72,21 +72,21 @@ fn callback_rolls_back(
     s.in_order(&["y.after(RolledBack)"])
 }
 
-pub(super) fn error_before_completion_rolls_back(s: &Scene) -> Check {
+pub(super) fn error_before_completion_rolls_back(s: &Context) -> Check {
     callback_rolls_back(s, || Err("the callback fails".into()))
 }
 
-pub(super) fn panic_before_completion_rolls_back(s: &Scene) -> Check {
+pub(super) fn panic_before_completion_rolls_back(s: &Context) -> Check {
     // Unlike `panic!`, this prints nothing.
     callback_rolls_back(s, || resume_unwind(Box::new("the callback panics")))
 }
 
-pub(super) fn mark_before_completion_rolls_back(s: &Scene) -> Check {
+pub(super) fn mark_before_completion_rolls_back(s: &Context) -> Check {
     let tm = s.tm.clone();
     callback_rolls_back(s, move || Ok(tm.set_rollback_only()?))
 }
 
-pub(super) fn rollback_runs_only_the_after_completion_callback(s: &Scene) -> Check {
+pub(super) fn rollback_runs_only_the_after_completion_callback(s: &Context) -> Check {
     let (tx, [a]) = s.enlisted(["a"])?;
     ok!(s, tx.register_synchronization(s.callback("x")))?;
     ok!(s, s.tm.rollback())?;
@@ -95,7 +95,7 @@ pub(super) fn rollback_runs_only_the_after_completion_callback(s: &Scene) -> Che
     s.in_order(&["a.rollback", "x.after(RolledBack)"])
 }
 
-pub(super) fn after_completion_hears_of_a_no_vote(s: &Scene) -> Check {
+pub(super) fn after_completion_hears_of_a_no_vote(s: &Context) -> Check {
     let (tx, [a, b]) = s.enlisted(["a", "b"])?;
     ok!(s, tx.register_synchronization(s.callback("x")))?;
     a.source.once(Method::Prepare, XaCode::RB_ROLLBACK);
@@ -103,7 +103,7 @@ pub(super) fn after_completion_hears_of_a_no_vote(s: &Scene) -> Check {
     s.in_order(&["x.before", "b.rollback", "x.after(RolledBack)"])
 }
 
-pub(super) fn after_completion_runs_after_a_heuristic_outcome(s: &Scene) -> Check {
+pub(super) fn after_completion_runs_after_a_heuristic_outcome(s: &Context) -> Check {
     let (tx, [a, _b]) = s.enlisted(["a", "b"])?;
     ok!(s, tx.register_synchronization(s.callback("x")))?;
     a.source.once(Method::Commit, XaCode::HEUR_MIX);
@@ -111,20 +111,20 @@ pub(super) fn after_completion_runs_after_a_heuristic_outcome(s: &Scene) -> Chec
     s.in_order(&["a.commit", "x.after"])
 }
 
-pub(super) fn registering_with_a_marked_transaction_is_refused(s: &Scene) -> Check {
+pub(super) fn registering_with_a_marked_transaction_is_refused(s: &Context) -> Check {
     let tx = s.begin()?;
     ok!(s, tx.set_rollback_only())?;
     refused!(s, tx.register_synchronization(s.callback("x")), Rollback)
 }
 
-pub(super) fn registering_with_a_prepared_transaction_is_illegal(s: &Scene) -> Check {
+pub(super) fn registering_with_a_prepared_transaction_is_illegal(s: &Context) -> Check {
     let ((tx, [a, b]), late) = (s.enlisted(["a", "b"])?, s.callback("late"));
     let registration = a.during(Method::Commit, move || tx.register_synchronization(late.clone()));
     s.commit(&[&a, &b])?;
     refused!(s, registration.get()?, IllegalState)
 }
 
-pub(super) fn registering_with_a_completed_transaction_is_illegal(s: &Scene) -> Check {
+pub(super) fn registering_with_a_completed_transaction_is_illegal(s: &Context) -> Check {
     let tx = s.begin()?;
     ok!(s, s.tm.commit())?;
     refused!(s, tx.register_synchronization(s.callback("x")), IllegalState)

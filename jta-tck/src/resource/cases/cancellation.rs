@@ -2,10 +2,10 @@
 
 use jta_xa::Flags;
 
-use crate::resource::answer::{NOTA, OK, PROTO, RB, REFUSAL, RETRY, RM_FAIL};
+use crate::resource::answer::{DUP_ID, NOTA, OK, PROTO, RB, REFUSAL, RETRY, RM_FAIL};
 use crate::resource::connection::Connection;
-use crate::resource::subject::{Op, Reply};
-use crate::resource::trial::Trial;
+use crate::resource::context::Context;
+use crate::resource::driver::{Op, Reply};
 use crate::verdict::Check;
 
 const MOST_POLLS: usize = 6;
@@ -26,7 +26,7 @@ fn cancel(c: &Connection, op: Op, polls: usize) -> Check<bool> {
 }
 
 /// Checks that the connection carries on correctly, or has given up.
-fn works_or_gives_up(t: &Trial, c: &Connection) -> Check {
+fn works_or_gives_up(t: &Context, c: &Connection) -> Check {
     let b = t.branch()?;
     if c.start(&b, Flags::NONE).among(OK | RM_FAIL)? == RM_FAIL {
         return Ok(());
@@ -36,7 +36,7 @@ fn works_or_gives_up(t: &Trial, c: &Connection) -> Check {
     c.complete(&b)
 }
 
-pub(super) fn cancelled_start_leaves_the_connection_sound_or_failed(t: &Trial) -> Check {
+pub(super) fn cancelled_start_leaves_the_connection_sound_or_failed(t: &Context) -> Check {
     at_each_poll(|polls| {
         let (c, b) = (t.connect()?, t.branch()?);
         let cancelled = cancel(&c, Op::Start(b.xid.clone(), Flags::NONE), polls)?;
@@ -46,7 +46,7 @@ pub(super) fn cancelled_start_leaves_the_connection_sound_or_failed(t: &Trial) -
     })
 }
 
-pub(super) fn cancelled_commit_can_be_made_again(t: &Trial) -> Check {
+pub(super) fn cancelled_commit_can_be_made_again(t: &Context) -> Check {
     at_each_poll(|polls| {
         let (c, b) = t.prepared()?;
         let cancelled = cancel(&c, Op::Commit(b.xid.clone(), false), polls)?;
@@ -65,4 +65,18 @@ pub(super) fn cancelled_commit_can_be_made_again(t: &Trial) -> Check {
         })?;
         Ok(cancelled)
     })
+}
+
+pub(super) fn scan_after_a_cancelled_call_is_whole_or_fails(t: &Context) -> Check {
+    let (owner, b) = t.prepared()?;
+    for op in [Op::Recover(Flags::FULL_SCAN), Op::Start(t.branch()?.xid, Flags::NONE)] {
+        at_each_poll(|polls| {
+            let c = t.connect()?;
+            let answer = c.call(Op::Cancel(Box::new(op.clone()), polls));
+            let cancelled = answer.is(DUP_ID) || answer.reply()? == Reply::Bool(true);
+            c.lists_or_fails(&[&b])?;
+            c.close().map(|()| cancelled)
+        })?;
+    }
+    owner.complete(&b)
 }

@@ -4,11 +4,11 @@ use jta_xa::Flags;
 
 use crate::resource::Capability::{Interleave, LocalWork};
 use crate::resource::answer::{OK, OUTSIDE, RB};
-use crate::resource::subject::Op;
-use crate::resource::trial::Trial;
+use crate::resource::context::Context;
+use crate::resource::driver::Op;
 use crate::verdict::{Check, ensure};
 
-pub(super) fn local_work_before_a_branch_is_no_part_of_it(t: &Trial) -> Check {
+pub(super) fn local_work_before_a_branch_is_no_part_of_it(t: &Context) -> Check {
     let (c, local, b) = (t.connect()?, t.branch()?, t.branch()?);
     if !t.has(LocalWork) && !c.write(&local).succeeded()? {
         c.still_works()?;
@@ -22,7 +22,7 @@ pub(super) fn local_work_before_a_branch_is_no_part_of_it(t: &Trial) -> Check {
     t.invisible(&b)
 }
 
-pub(super) fn local_work_after_a_branch_commits_at_once(t: &Trial) -> Check {
+pub(super) fn local_work_after_a_branch_commits_at_once(t: &Context) -> Check {
     t.require(LocalWork)?;
     let ((c, b), local) = (t.working()?, t.branch()?);
     c.complete(&b)?;
@@ -31,7 +31,7 @@ pub(super) fn local_work_after_a_branch_commits_at_once(t: &Trial) -> Check {
 }
 
 /// Work after `end` is local or is refused. It never lands in the branch.
-fn stays_out_of_the_branch(t: &Trial, suspended: bool) -> Check {
+fn stays_out_of_the_branch(t: &Context, suspended: bool) -> Check {
     let (c, b) = if suspended { t.suspended() } else { t.ended() }?;
     let local = t.branch()?;
     let written = c.write(&local).succeeded()?;
@@ -46,15 +46,15 @@ fn stays_out_of_the_branch(t: &Trial, suspended: bool) -> Check {
     is_unchanged()
 }
 
-pub(super) fn work_after_end_stays_out_of_the_branch(t: &Trial) -> Check {
+pub(super) fn work_after_end_stays_out_of_the_branch(t: &Context) -> Check {
     stays_out_of_the_branch(t, false)
 }
 
-pub(super) fn work_during_a_suspension_stays_out_of_the_branch(t: &Trial) -> Check {
+pub(super) fn work_during_a_suspension_stays_out_of_the_branch(t: &Context) -> Check {
     stays_out_of_the_branch(t, true)
 }
 
-pub(super) fn start_inside_a_local_transaction_is_refused(t: &Trial) -> Check {
+pub(super) fn start_inside_a_local_transaction_is_refused(t: &Context) -> Check {
     let (c, local, b) = (t.connect()?, t.branch()?, t.branch()?);
     c.call(Op::BeginLocal).ok()?;
     c.write(&local).ok()?;
@@ -66,7 +66,7 @@ pub(super) fn start_inside_a_local_transaction_is_refused(t: &Trial) -> Check {
     c.complete(&b)
 }
 
-pub(super) fn local_commit_cannot_commit_a_branch(t: &Trial) -> Check {
+pub(super) fn local_commit_cannot_commit_a_branch(t: &Context) -> Check {
     let (c, b) = t.working()?;
     let committed = c.call(Op::CommitLocal).succeeded()?;
     ensure(!committed, "a local commit inside a branch fails", "success")?;

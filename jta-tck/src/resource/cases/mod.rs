@@ -1,19 +1,25 @@
-//! The cases of the resource suite. One whose id begins with `restart_` runs alone.
+//! The cases of the resource suite. One whose id begins with `restart_` or `long_scan_` runs
+//! alone.
 
 mod association;
 mod cancellation;
 mod completion;
+mod crash;
+mod effects;
 mod isolation;
 mod local;
+mod lost_connection;
 mod marker;
+mod race;
 mod recovery;
+mod scan;
 mod sending;
 mod sequence;
 mod sharing;
 mod timeout;
 mod xid;
 
-use super::trial::Trial;
+use super::context::Context;
 use crate::run::Entry;
 use crate::verdict::Check;
 
@@ -123,6 +129,8 @@ macro_rules! __resource_cases {
                 commit_replaces_the_earlier_value "XAResource.commit",
                 rollback_restores_the_earlier_value "XAResource.rollback",
                 prepared_branch_keeps_its_locks "jta-xa prepare",
+                locks_outlast_other_branches_and_the_connection "jta-xa prepare",
+                commit_that_is_put_off_changes_nothing "XAResource.commit",
                 rollback_frees_the_locks "XAResource.rollback",
                 loser_of_a_deadlock_is_told_to_try_again "jta-xa XaResource",
             }
@@ -159,6 +167,15 @@ macro_rules! __resource_cases {
                 start_inside_a_local_transaction_is_refused "3.4.7",
                 local_commit_cannot_commit_a_branch "3.4.7",
             }
+            scan {
+                repeated_scans_agree "XAResource.recover",
+                scans_on_two_connections_keep_their_own_places "XAResource.recover",
+                scan_on_a_busy_connection_is_whole_or_fails "XAResource.recover",
+                scan_on_an_interrupted_connection_is_whole_or_fails "XAResource.recover",
+                scan_is_whole_while_another_branch_completes "XAResource.recover",
+                long_scan_lists_each_branch_once "XAResource.recover",
+                restart_keeps_a_long_list_of_branches "3.4.8",
+            }
             recovery {
                 scan_lists_a_prepared_branch_until_it_commits "XAResource.recover",
                 scan_lists_a_prepared_branch_until_it_rolls_back "XAResource.recover",
@@ -183,6 +200,7 @@ macro_rules! __resource_cases {
                 timeout_of_zero_restores_the_default "XAResource.setTransactionTimeout",
                 timeout_rolls_back_a_branch_that_has_not_voted "XAResource.setTransactionTimeout",
                 timeout_spares_a_prepared_branch "XAResource.setTransactionTimeout",
+                timeout_of_a_finished_branch_spares_the_next "XAResource.setTransactionTimeout",
                 interrupted_branch_rolls_back "jta-xa interrupt",
                 late_interrupt_spares_the_next_branch "jta-xa interrupt",
                 late_interrupt_spares_a_prepared_branch "jta-xa interrupt",
@@ -199,19 +217,91 @@ macro_rules! __resource_cases {
                 markers_are_listed_by_the_bytes_of_a_prefix "jta-xa MarkerStore",
                 deleting_markers_spares_others_and_barred_keys "jta-xa MarkerStore",
                 restart_keeps_markers_and_barred_keys "jta-xa MarkerStore",
+                restart_after_restart_keeps_a_last_resources_decision "jta-xa MarkerStore",
             }
             cancellation {
                 cancelled_start_leaves_the_connection_sound_or_failed "jta-xa AsyncXaResource",
+                scan_after_a_cancelled_call_is_whole_or_fails "jta-xa AsyncXaResource",
                 cancelled_commit_can_be_made_again "jta-xa AsyncXaResource",
+            }
+            effects {
+                two_phase_commit_leaves_nothing_behind "XAResource.commit",
+                one_phase_commit_leaves_nothing_behind "XAResource.commit",
+                refused_one_phase_commit_leaves_nothing_behind "XAResource.commit",
+                commit_by_another_connection_leaves_nothing_behind "3.4.6",
+                one_phase_commit_by_another_connection_leaves_nothing_behind "3.4.6",
+                read_only_branch_leaves_nothing_behind "jta-xa prepare",
+                no_vote_leaves_nothing_behind "jta-xa prepare",
+                rollback_of_an_associated_branch_leaves_nothing_behind "XAResource.rollback",
+                rollback_of_a_suspended_branch_leaves_nothing_behind "XAResource.rollback",
+                rollback_of_an_ended_branch_leaves_nothing_behind "XAResource.rollback",
+                rollback_of_a_failed_branch_leaves_nothing_behind "XAResource.rollback",
+                rollback_of_a_prepared_branch_leaves_nothing_behind "XAResource.rollback",
+                rollback_by_another_connection_while_associated_leaves_nothing_behind "XAResource.rollback",
+                rollback_by_another_connection_before_the_vote_leaves_nothing_behind "XAResource.rollback",
+                rollback_by_another_connection_after_the_vote_leaves_nothing_behind "XAResource.rollback",
+                closing_while_associated_leaves_nothing_behind "jta-xa XaResource",
+                closing_while_suspended_leaves_nothing_behind "jta-xa XaResource",
+                closing_after_end_leaves_nothing_behind "jta-xa XaResource",
+                closing_after_a_failure_leaves_nothing_behind "jta-xa XaResource",
+                finishing_for_a_closed_connection_leaves_nothing_behind "3.4.8",
+                failed_statement_leaves_nothing_behind "3.4",
+                lock_conflict_leaves_nothing_behind "3.4",
+                lost_deadlock_leaves_nothing_behind "3.4",
+                timeout_while_associated_leaves_nothing_behind "XAResource.setTransactionTimeout",
+                timeout_while_suspended_leaves_nothing_behind "XAResource.setTransactionTimeout",
+                timeout_after_end_leaves_nothing_behind "XAResource.setTransactionTimeout",
+                interrupt_leaves_nothing_behind "jta-xa interrupt",
+                heuristic_commit_leaves_nothing_behind "XAResource.forget",
+                heuristic_rollback_leaves_nothing_behind "XAResource.forget",
+                closing_in_a_local_transaction_leaves_nothing_behind "3.4.2",
+            }
+            race {
+                racing_commits_have_one_winner "3.4.6",
+                racing_commit_and_rollback_leave_one_outcome "3.4.6",
+                racing_rollbacks_undo_the_branch "3.4.6",
+                racing_prepares_have_one_winner "3.4.6",
+                racing_prepare_and_rollback_leave_one_outcome "3.4.6",
+                racing_prepare_and_one_phase_commit_have_one_winner "3.4.6",
+                racing_one_phase_commits_have_one_winner "3.4.6",
+                racing_one_phase_commit_and_rollback_leave_one_outcome "3.4.6",
+                racing_starts_of_one_xid_have_one_winner "XAResource.start",
+                racing_commit_and_heuristic_rollback_have_one_winner "3.4.6",
+                yes_vote_holds_against_a_racing_interrupt "jta-xa interrupt",
+                yes_vote_holds_against_a_racing_close "jta-xa prepare",
+                write_that_races_an_interrupt_never_commits "jta-xa interrupt",
+                racing_join_and_vote_lose_no_work "3.4.6",
+                joined_connections_lose_no_write_in_a_race "3.4",
+                branch_does_not_complete_while_a_joined_connection_works "3.4",
+                closing_a_joined_connection_leaves_the_branch_whole "3.4",
+            }
+            crash {
+                restart_right_after_a_commit_keeps_it "jta-xa commit",
+                restart_right_after_a_one_phase_commit_keeps_it "jta-xa commit",
+                restart_right_after_a_commit_by_another_connection_keeps_it "jta-xa commit",
+                restart_right_after_a_sent_prepare_keeps_it "3.4.8",
+                restart_right_after_a_sent_commit_keeps_it "jta-xa commit",
+                restart_right_after_a_heuristic_outcome_keeps_it "3.4.8",
+                restart_right_after_local_work_keeps_it "3.4.7",
+                restart_right_after_a_local_commit_keeps_it "3.4.7",
+                restart_after_restart_keeps_every_outcome "3.4.8",
+                restart_frees_what_recovered_branches_held "3.4.8",
+            }
+            lost_connection {
+                restart_leaves_open_connections_truthful "3.4.8",
+                restart_in_the_middle_of_calls_leaves_branches_whole "3.4.8",
+                restart_after_cancelled_calls_leaves_branches_whole "3.4.8",
             }
             sequence {
                 random_legal_sequences_match_the_model "3.4.4",
                 random_sequences_with_illegal_calls_match_the_model "3.4.4",
+                histories_with_closed_connections_match_the_model "3.4.4",
+                restart_in_a_history_matches_the_model "3.4.8",
             }
         }
     };
 }
 
-type Body = fn(&Trial) -> Check;
+type Body = fn(&Context) -> Check;
 
 pub(super) const TABLE: &[Entry<Body>] = __resource_cases!(__table []);

@@ -77,10 +77,12 @@ impl Connection {
     /// A copy of a branch that may vote or commit in one phase.
     fn ready(&self, state: &mut State, xid: &Xid, exit: Exit) -> XaResult<Branch> {
         let mut branch = state.branch(xid)?.clone();
-        if branch.phase != Phase::Open || state.is_associated(xid) || !branch.suspended.is_empty() {
+        let own = state.session(self.id).association.as_ref() == Some(xid);
+        let associated = own || state.is_associated(xid) && !state.has(OverlooksJoinedConnections);
+        if branch.phase != Phase::Open || associated || !branch.suspended.is_empty() {
             return refuse(state, XaCode::PROTO);
         }
-        match branch.doomed {
+        match branch.rollback_only {
             Some(cause) if state.has(VotesYesAfter(cause)) => branch.writes.pop_first(),
             Some(cause) => {
                 state.remove(xid, exit);
@@ -127,8 +129,8 @@ impl Connection {
             }
             return Err(XaCode::RETRY.into());
         }
-        let hides = state.has(HidesABranchWhileItCommits);
-        state.branch(xid)?.hidden = hides;
+        let hides = state.has(ListsNothingDuringACommit);
+        state.branch(xid)?.committing = hides;
         let state = self.race(self.pause(state, hides)?, Call::Commit)?;
         let (entry, exit) = match () {
             () if branch.recovered => (Entry::CommitOfRecovered, Exit::CommitOfRecovered),
@@ -175,7 +177,7 @@ impl Connection {
         let mut xid = state.session(self.id).association.clone();
         if let Some(own) = xid.clone() {
             let gone = previous.as_ref().map_or(Exit::Rollback, |(exit, _)| *exit);
-            match state.branches.get(&own).map_or(Some(gone), |branch| branch.doomed) {
+            match state.branches.get(&own).map_or(Some(gone), |branch| branch.rollback_only) {
                 Some(cause) if state.has(AutoCommitsLaterWork(cause)) => xid = None,
                 Some(cause) if state.has(CommitsLaterWorkAlone(cause)) => {
                     state
@@ -193,9 +195,14 @@ impl Connection {
                 state.locks.remove(key);
             }
             if let Some(xid) = &xid {
-                state.branch(xid)?.doomed = Some(Exit::Conflict);
+                state.branch(xid)?.rollback_only = Some(Exit::Conflict);
             }
             return Err(XaCode::RB_TRANSIENT.into());
+        }
+        if let Some(xid) = xid.as_ref().filter(|_| state.has(Races(Call::Write))) {
+            let before = state.branch(xid)?.writes.clone();
+            state = self.race(state, Call::Write)?;
+            state.branch(xid)?.writes = before;
         }
         let committed = state.data.get(key).cloned();
         let mut new: Writes =
@@ -223,7 +230,7 @@ impl Connection {
     pub(super) fn fail_statement(&self) -> XaResult<()> {
         let mut state = self.enter()?;
         if let Some(xid) = state.session(self.id).association.clone() {
-            state.branch(&xid)?.doomed = Some(Exit::FailedStatement);
+            state.branch(&xid)?.rollback_only = Some(Exit::FailedStatement);
         }
         Ok(())
     }
@@ -252,7 +259,7 @@ impl Connection {
             Condition::Crashed => false,
             Condition::Interrupted => session.interrupted,
             Condition::Associated => branch.is_some(),
-            Condition::Doomed => branch.is_some_and(|branch| branch.doomed.is_some()),
+            Condition::RollbackOnly => branch.is_some_and(|branch| branch.rollback_only.is_some()),
             Condition::InLocalTransaction => session.local.is_some(),
         }
     }
@@ -269,7 +276,9 @@ impl XaResource for Connection {
 
     fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
         let mut state = self.enter()?;
-        if xid.is_null() || ![Flags::NONE, Flags::JOIN, Flags::RESUME].contains(&flags) {
+        if xid.is_null() && !state.has(TakesTheNullXid)
+            || ![Flags::NONE, Flags::JOIN, Flags::RESUME].contains(&flags)
+        {
             return refuse(&state, XaCode::INVAL);
         }
         if state.session(self.id).association.is_some() {
@@ -303,7 +312,7 @@ impl XaResource for Connection {
                 return refuse(&state, XaCode::PROTO);
             }
             branch.suspended.remove(&self.id);
-            branch.doomed.map_or(Ok(()), |cause| Err(rolled_back(cause)))?;
+            branch.rollback_only.map_or(Ok(()), |cause| Err(rolled_back(cause)))?;
             state = self.race(state, Call::Join)?;
         }
         state.branch(xid)?.members.insert(self.id);
@@ -317,9 +326,15 @@ impl XaResource for Connection {
             return refuse(&state, XaCode::INVAL);
         }
         let associated = state.session(self.id).association.take_if(|own| own == xid).is_some();
+        if state.has(EndsOnlyTheAssociatedBranch) && state.session(self.id).association.is_some() {
+            return Err(XaCode::PROTO.into());
+        }
         if state.has(ReconnectsSilently) && state.crashes > 0 {
             state.branches.entry(xid.clone()).or_default();
             return Ok(());
+        }
+        if associated && !state.branches.contains_key(xid) {
+            return Err(XaCode::RB_ROLLBACK.into());
         }
         let lenient = state.has(LeavesFailedWorkToTheManager);
         let branch = state.branch(xid)?;
@@ -327,9 +342,9 @@ impl XaResource for Connection {
             return refuse(&state, XaCode::PROTO);
         }
         let failed = flags == Flags::FAIL && !lenient;
-        match branch.doomed.or(failed.then_some(Exit::RollbackOfFailed)) {
+        match branch.rollback_only.or(failed.then_some(Exit::RollbackOfFailed)) {
             Some(cause) => {
-                branch.doomed = Some(cause);
+                branch.rollback_only = Some(cause);
                 if failed && state.has(ForgetsFailedWorkAtOnce) {
                     state.remove(xid, cause);
                 }
@@ -354,13 +369,18 @@ impl XaResource for Connection {
             state.remove(xid, Exit::ReadOnlyVote);
             return Ok(Vote::ReadOnly);
         }
+        let careless = state.has(VotesYesOnABranchThatVanishes);
+        let state = match self.pause(state, careless) {
+            Ok(state) if !careless || state.branches.contains_key(xid) => state,
+            _ => return Ok(Vote::Commit),
+        };
         let state = self.race(state, Call::Prepare)?;
         let record = |writes| Record::Prepared(xid.clone(), writes);
         let (part, whole) = (record(first_of(&branch.writes)), record(branch.writes.clone()));
         let mut state = self.log(state, Entry::Prepare, part, whole)?;
         state
             .branches
-            .insert(xid.clone(), Branch { phase: Phase::Prepared, doomed: None, ..branch });
+            .insert(xid.clone(), Branch { phase: Phase::Prepared, rollback_only: None, ..branch });
         Ok(Vote::Commit)
     }
 
@@ -390,7 +410,7 @@ impl XaResource for Connection {
             }
             Phase::Open if associated => Exit::RollbackOfAssociated,
             Phase::Open if !branch.suspended.is_empty() => Exit::RollbackOfSuspended,
-            Phase::Open => branch.doomed.unwrap_or(Exit::Rollback),
+            Phase::Open => branch.rollback_only.unwrap_or(Exit::Rollback),
         };
         let mut state = self.race(state, Call::Rollback)?;
         if branch.phase == Phase::Prepared {
@@ -424,7 +444,7 @@ impl XaResource for Connection {
             return Ok(Vec::new());
         }
         let mut state = self.enter()?;
-        let listed = state.branches.iter().filter(|(_, b)| b.phase != Phase::Open && !b.hidden);
+        let listed = state.branches.iter().filter(|(_, b)| b.phase != Phase::Open);
         let mut all: Vec<_> = listed.map(|(xid, _)| xid.clone()).collect();
         if state.has(TakesAnyScanFlags) {
             return Ok(if opens { all } else { Vec::new() });
@@ -437,6 +457,9 @@ impl XaResource for Connection {
                     all = state.session(self.id).first_scan.get_or_insert(all).clone()
                 }
                 ListsNothingEveryTenthTime if state.session(self.id).scans.is_multiple_of(10) => {
+                    all.clear()
+                }
+                ListsNothingDuringACommit if state.branches.values().any(|b| b.committing) => {
                     all.clear()
                 }
                 ListsAtMost(most) => all.truncate(most),

@@ -16,7 +16,7 @@ use state::State;
 
 #[derive(Clone)]
 pub(crate) struct Server {
-    state: Arc<Mutex<State>>,
+    pub(crate) state: Arc<Mutex<State>>,
     /// The cases about timeouts sleep, so most tests leave them out.
     pub(crate) has_timeouts: bool,
     pub(crate) capabilities: Capabilities,
@@ -25,8 +25,9 @@ pub(crate) struct Server {
 impl Server {
     pub(crate) fn with(quirks: &[Quirk]) -> Self {
         let state = State { quirks: quirks.to_vec(), ..State::default() };
-        let capabilities =
-            Capabilities::all().without(Capability::DeadlockDetection, "it never waits");
+        let capabilities = Capabilities::all()
+            .with(Capability::RestartWhileConnected)
+            .without(Capability::DeadlockDetection, "it never waits");
         Self { state: Arc::new(Mutex::new(state)), has_timeouts: false, capabilities }
     }
 
@@ -61,7 +62,9 @@ impl ResourceFixture for Server {
     }
 
     fn read(&self, key: &str) -> FixtureResult<Option<String>> {
-        Ok(self.lock().data.get(key).cloned())
+        let state = self.lock();
+        let hidden = state.has(Quirk::ReadsLockedKeysAsAbsent) && state.locks.contains_key(key);
+        Ok(state.data.get(key).filter(|_| !hidden).cloned())
     }
 
     fn capabilities(&self) -> Capabilities {

@@ -48,6 +48,7 @@ pub(crate) enum Entry {
 pub(crate) enum Call {
     Start,
     Join,
+    Write,
     Prepare,
     Commit,
     OnePhaseCommit,
@@ -61,7 +62,7 @@ pub(crate) enum Condition {
     Crashed,
     Interrupted,
     Associated,
-    Doomed,
+    RollbackOnly,
     InLocalTransaction,
 }
 
@@ -78,6 +79,9 @@ pub(crate) enum Quirk {
     ScansInPagesOf(usize),
     CallsEveryMistakeAnError,
     RefusesRollbackWhileAssociated,
+    ReadsLockedKeysAsAbsent,
+    EndsOnlyTheAssociatedBranch,
+    TakesTheNullXid,
     /// Lawful for a rollback and for `forget`.
     DoesNotForce(Entry),
 
@@ -111,7 +115,7 @@ pub(crate) enum Quirk {
     SkipsOneAfterEachPageOf(usize),
     CountsItsCursor,
     SharesItsCursor,
-    HidesABranchWhileItCommits,
+    ListsNothingDuringACommit,
     ListsOneBranchOfEachTransaction,
 
     // Crashes.
@@ -129,4 +133,7 @@ pub(crate) enum Quirk {
 
     /// Lets go of its lock between looking at the branch and changing it.
     Races(Call),
+    VotesYesOnABranchThatVanishes,
+    OverlooksJoinedConnections,
+    DropsTheWorkOfAClosedMember,
 }

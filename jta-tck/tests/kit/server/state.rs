@@ -23,12 +23,12 @@ pub(super) struct Branch {
     pub(super) members: BTreeSet<u64>,
     pub(super) suspended: BTreeSet<u64>,
     /// Why it can only roll back.
-    pub(super) doomed: Option<Exit>,
+    pub(super) rollback_only: Option<Exit>,
     pub(super) deadline: Option<Instant>,
     pub(super) writes: Writes,
     pub(super) recovered: bool,
     pub(super) commits_put_off: usize,
-    pub(super) hidden: bool,
+    pub(super) committing: bool,
 }
 
 #[derive(Default)]
@@ -54,7 +54,7 @@ pub(super) enum Owner {
 }
 
 #[derive(Default)]
-pub(super) struct State {
+pub(crate) struct State {
     pub(super) quirks: Vec<Quirk>,
     pub(super) crashes: usize,
     pub(super) log: Log,
@@ -108,7 +108,7 @@ impl State {
             if only_data {
                 branch.writes.clear();
             } else {
-                branch.doomed.get_or_insert(Exit::Timeout);
+                branch.rollback_only.get_or_insert(Exit::Timeout);
             }
         }
     }
@@ -133,7 +133,8 @@ impl State {
     /// Takes a branch out of the table. Committing its work is the caller's job.
     pub(super) fn remove(&mut self, xid: &Xid, exit: Exit) {
         let Some(branch) = self.branches.remove(xid) else { return };
-        let exit = branch.doomed.filter(|cause| *cause != Exit::RollbackOfFailed).unwrap_or(exit);
+        let exit =
+            branch.rollback_only.filter(|cause| *cause != Exit::RollbackOfFailed).unwrap_or(exit);
         self.unlock(&Owner::Branch(xid.clone()), exit);
         if self.has(FreesEveryLockOfTheConnection) {
             let shared = self
@@ -171,7 +172,7 @@ impl State {
             let exit = match () {
                 () if session.association.as_ref() == Some(&xid) => Exit::CloseOfAssociated,
                 () if branch.suspended.remove(&id) => Exit::CloseOfSuspended,
-                () if branch.doomed.is_some() => Exit::CloseOfFailed,
+                () if branch.rollback_only.is_some() => Exit::CloseOfFailed,
                 () => Exit::CloseOfEnded,
             };
             if branch.phase != Phase::Open {
@@ -181,7 +182,11 @@ impl State {
             } else if branch.members.is_empty() {
                 self.remove(&xid, exit);
             } else if exit != Exit::CloseOfEnded {
-                branch.doomed.get_or_insert(exit);
+                if self.quirks.contains(&DropsTheWorkOfAClosedMember) {
+                    self.branch(&xid).unwrap().writes.pop_last();
+                } else {
+                    self.branch(&xid).unwrap().rollback_only.get_or_insert(exit);
+                }
             }
         }
     }

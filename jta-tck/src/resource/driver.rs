@@ -1,4 +1,4 @@
-//! One face for blocking and async fixtures, so that every case is written and compiled once.
+//! One interface to blocking and async fixtures, so that every case is written and compiled once.
 
 use std::any::Any;
 use std::future::poll_fn;
@@ -24,7 +24,7 @@ pub(super) enum Op {
     Forget(Xid),
     Recover(Flags),
     Interrupt(Xid),
-    IsSameRm(Arc<dyn Link>),
+    IsSameRm(Arc<dyn DynConnection>),
     Timeout,
     SetTimeout(Duration),
     CommitWithMarker(Xid, Marker),
@@ -80,15 +80,15 @@ pub(super) enum Reply {
     Value(Option<String>),
 }
 
-pub(super) trait Subject: Send + Sync {
+pub(super) trait Driver: Send + Sync {
     fn capabilities(&self) -> Capabilities;
-    fn connect(&self, to_another: bool) -> FixtureResult<Arc<dyn Link>>;
+    fn connect(&self, to_another: bool) -> FixtureResult<Arc<dyn DynConnection>>;
     fn read(&self, key: &str) -> FixtureResult<Option<String>>;
     fn restart(&self) -> FixtureResult;
     fn complete_heuristically(&self, xid: &Xid, outcome: XaCode) -> FixtureResult;
 }
 
-pub(super) trait Link: Any + Send + Sync {
+pub(super) trait DynConnection: Any + Send + Sync {
     fn info(&self) -> XaResult<ResourceInfo>;
     fn call(&self, op: &Op) -> XaResult<Reply>;
 }
@@ -114,15 +114,15 @@ fn no_marker_store() -> XaError {
     XaError::new(XaCode::PROTO, "the last resource offers no marker store")
 }
 
-fn sibling<L: Link>(other: &Arc<dyn Link>) -> XaResult<&L> {
+fn sibling<L: DynConnection>(other: &Arc<dyn DynConnection>) -> XaResult<&L> {
     let other: &dyn Any = &**other;
     other.downcast_ref().ok_or_else(|| statement("the connection is another fixture's".into()))
 }
 
 /// The body of a call, which differs between the twins in the `.await` and in their `$own` calls.
 macro_rules! dispatch {
-    ($link:ident, $op:ident, { $($own:pat => $answer:expr,)* } $(, $wait:tt)?) => {{
-        let (fixture, xa) = (&$link.fixture, $link.connection()?);
+    ($inner:ident, $op:ident, { $($own:pat => $answer:expr,)* } $(, $wait:tt)?) => {{
+        let (fixture, xa) = (&$inner.fixture, $inner.connection()?);
         let markers = || xa.marker_store().ok_or_else(no_marker_store);
         match $op {
             Op::Start(xid, flags) => xa.start(xid, *flags)$(.$wait)?.map(done),
@@ -160,19 +160,19 @@ macro_rules! dispatch {
 
 pub(super) struct Blocking<F>(pub(super) Arc<F>);
 
-struct BlockingLink<F: ResourceFixture> {
+struct BlockingConnection<F: ResourceFixture> {
     connection: F::Connection,
     fixture: Arc<F>,
 }
 
-impl<F: ResourceFixture> Subject for Blocking<F> {
+impl<F: ResourceFixture> Driver for Blocking<F> {
     fn capabilities(&self) -> Capabilities {
         self.0.capabilities()
     }
 
-    fn connect(&self, to_another: bool) -> FixtureResult<Arc<dyn Link>> {
+    fn connect(&self, to_another: bool) -> FixtureResult<Arc<dyn DynConnection>> {
         let connection = if to_another { self.0.connect_to_another() } else { self.0.connect() }?;
-        Ok(Arc::new(BlockingLink { connection, fixture: self.0.clone() }))
+        Ok(Arc::new(BlockingConnection { connection, fixture: self.0.clone() }))
     }
 
     fn read(&self, key: &str) -> FixtureResult<Option<String>> {
@@ -188,7 +188,7 @@ impl<F: ResourceFixture> Subject for Blocking<F> {
     }
 }
 
-impl<F: ResourceFixture> BlockingLink<F> {
+impl<F: ResourceFixture> BlockingConnection<F> {
     fn connection(&self) -> XaResult<&F::Connection> {
         Ok(&self.connection)
     }
@@ -202,7 +202,7 @@ impl<F: ResourceFixture> BlockingLink<F> {
     }
 }
 
-impl<F: ResourceFixture> Link for BlockingLink<F> {
+impl<F: ResourceFixture> DynConnection for BlockingConnection<F> {
     fn info(&self) -> XaResult<ResourceInfo> {
         Ok(self.connection.info().clone())
     }
@@ -217,22 +217,22 @@ impl<F: ResourceFixture> Link for BlockingLink<F> {
 
 pub(super) struct Async<F>(pub(super) Arc<F>);
 
-struct AsyncLink<F: AsyncResourceFixture> {
+struct AsyncConnection<F: AsyncResourceFixture> {
     /// `None` only while it is being dropped.
     connection: Option<F::Connection>,
     fixture: Arc<F>,
 }
 
-impl<F: AsyncResourceFixture> Subject for Async<F> {
+impl<F: AsyncResourceFixture> Driver for Async<F> {
     fn capabilities(&self) -> Capabilities {
         self.0.capabilities()
     }
 
-    fn connect(&self, to_another: bool) -> FixtureResult<Arc<dyn Link>> {
+    fn connect(&self, to_another: bool) -> FixtureResult<Arc<dyn DynConnection>> {
         let connection = self.0.block_on(async {
             if to_another { self.0.connect_to_another().await } else { self.0.connect().await }
         })?;
-        Ok(Arc::new(AsyncLink { connection: Some(connection), fixture: self.0.clone() }))
+        Ok(Arc::new(AsyncConnection { connection: Some(connection), fixture: self.0.clone() }))
     }
 
     fn read(&self, key: &str) -> FixtureResult<Option<String>> {
@@ -248,7 +248,7 @@ impl<F: AsyncResourceFixture> Subject for Async<F> {
     }
 }
 
-impl<F: AsyncResourceFixture> AsyncLink<F> {
+impl<F: AsyncResourceFixture> AsyncConnection<F> {
     fn connection(&self) -> XaResult<&F::Connection> {
         self.connection.as_ref().ok_or_else(|| XaCode::RM_FAIL.into())
     }
@@ -275,7 +275,7 @@ impl<F: AsyncResourceFixture> AsyncLink<F> {
     }
 }
 
-impl<F: AsyncResourceFixture> Link for AsyncLink<F> {
+impl<F: AsyncResourceFixture> DynConnection for AsyncConnection<F> {
     fn info(&self) -> XaResult<ResourceInfo> {
         Ok(self.connection()?.info().clone())
     }
@@ -285,7 +285,7 @@ impl<F: AsyncResourceFixture> Link for AsyncLink<F> {
     }
 }
 
-impl<F: AsyncResourceFixture> Drop for AsyncLink<F> {
+impl<F: AsyncResourceFixture> Drop for AsyncConnection<F> {
     fn drop(&mut self) {
         let connection = self.connection.take();
         self.fixture.block_on(async { drop(connection) });

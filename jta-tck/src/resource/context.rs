@@ -1,16 +1,19 @@
 //! One run of one case: its names, its connections, its trace, and the cleaning up after it.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::error::Error;
 use std::fmt::Display;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 use jta_xa::{Flags, XaCode, Xid};
 
 use super::answer::{Allowed, Answer, OK, RB, REFUSAL};
+use super::barrier::Barrier;
 use super::connection::{Connection, Session};
-use super::subject::{Op, Subject};
+use super::driver::{Driver, Op};
 use super::{Capabilities, Capability, FixtureResult, Unsupported};
 use crate::verdict::{Check, Stop, Verdict, ensure, equal, fail, skip};
 use crate::worker::Worker;
@@ -37,11 +40,12 @@ pub(super) enum Stage {
     /// `end` answered `XA_RB*`.
     RollbackOnly,
     Prepared,
+    Heuristic,
     Finished,
 }
 
-pub(super) struct Trial {
-    pub(super) subject: Arc<dyn Subject>,
+pub(super) struct Context {
+    pub(super) driver: Arc<dyn Driver>,
     pub(super) options: Options,
     pub(super) capabilities: Capabilities,
     /// Begins every key, and a part of every XID.
@@ -49,11 +53,14 @@ pub(super) struct Trial {
     counter: Cell<usize>,
     stages: RefCell<Vec<(Xid, Stage)>>,
     sessions: RefCell<Vec<Rc<Session>>>,
-    /// Set once a branch may be prepared.
-    pub(super) voted: Cell<bool>,
+    /// The branches that have been asked to prepare.
+    pub(super) voters: RefCell<BTreeSet<Xid>>,
+    restarted: Cell<bool>,
+    /// How much of the name an XID must share to be this case's.
+    own_prefix: Cell<usize>,
     pub(super) hung_or_panicked: Cell<bool>,
     /// Why the case counts as skipped even if it runs to its end.
-    excuse: RefCell<Option<String>>,
+    skip_reason: RefCell<Option<String>>,
     pub(super) calls: RefCell<Vec<String>>,
     warnings: RefCell<Vec<Warning>>,
 }
@@ -62,23 +69,25 @@ pub(super) fn as_skip(error: &(dyn Error + Send + Sync + 'static)) -> Check {
     error.downcast_ref::<Unsupported>().map_or(Ok(()), skip)
 }
 
-impl Trial {
+impl Context {
     pub(super) fn new(
-        subject: Arc<dyn Subject>,
+        driver: Arc<dyn Driver>,
         capabilities: Capabilities,
         options: Options,
     ) -> Self {
         Self {
-            subject,
+            driver,
             options,
             capabilities,
             name: random::fresh_name(),
             counter: Cell::new(0),
             stages: RefCell::default(),
             sessions: RefCell::default(),
-            voted: Cell::new(false),
+            voters: RefCell::default(),
+            restarted: Cell::new(false),
+            own_prefix: Cell::new(usize::MAX),
             hung_or_panicked: Cell::new(false),
-            excuse: RefCell::default(),
+            skip_reason: RefCell::default(),
             calls: RefCell::default(),
             warnings: RefCell::default(),
         }
@@ -86,7 +95,7 @@ impl Trial {
 
     /// Runs `body` and cleans up.
     pub(super) fn run(&self, body: impl FnOnce(&Self) -> Check) -> Verdict {
-        let result = body(self).and_then(|()| self.excuse.take().map_or(Ok(()), skip));
+        let result = body(self).and_then(|()| self.skip_reason.take().map_or(Ok(()), skip));
         let failed = matches!(result, Err(Stop::Fail { .. }));
         let calls = self.calls.borrow().clone();
         self.record("(the case cleans up)".to_owned());
@@ -136,11 +145,48 @@ impl Trial {
         let jobs: Vec<_> = sessions.iter().filter_map(|s| s.abandon(&leftovers)).collect();
         let closed: Vec<_> =
             jobs.into_iter().map(|job| job.join("closing", self.options.patience)).collect();
-        if self.voted.get() && !leftovers.is_empty() {
+        if !self.voters.borrow().is_empty() && !leftovers.is_empty() {
             let sweeper = self.connect()?;
             self.sweep(&sweeper).and(sweeper.close())?;
         }
+        if self.restarted.get() {
+            // Trouble here is not this case's.
+            let _ = self.sweep_after_earlier_cases();
+        }
         closed.into_iter().collect()
+    }
+
+    /// A restart may bring back branches that earlier cases have rolled back or forgotten. No other
+    /// case is running.
+    fn sweep_after_earlier_cases(&self) -> Check {
+        self.own_prefix.set(random::PROCESS_PREFIX);
+        let sweeper = self.connect()?;
+        let swept = sweeper.scan().and_then(|listed| {
+            listed.into_iter().try_for_each(|xid| {
+                if !sweeper.call(Op::Rollback(xid.clone())).is(OK | RB) {
+                    sweeper.call(Op::Forget(xid)).succeeded()?;
+                }
+                Ok(())
+            })
+        });
+        swept.and(sweeper.close())
+    }
+
+    /// Numbers the rounds of a case: `least` of them, and up to `most` while there is time.
+    pub(super) fn rounds(&self, least: usize, most: usize) -> impl Iterator<Item = usize> + use<> {
+        let (began, time) = (Instant::now(), self.options.exploration);
+        (0..most).take_while(move |round| *round < least || began.elapsed() < time)
+    }
+
+    /// Runs a part of a case that the case can do without.
+    pub(super) fn if_possible<T>(&self, part: impl FnOnce() -> Check<T>) -> Check<Option<T>> {
+        let skip_reason = self.skip_reason.take();
+        let result = part();
+        self.skip_reason.replace(skip_reason);
+        match result {
+            Err(Stop::Skip(_)) => Ok(None),
+            result => result.map(Some),
+        }
     }
 
     fn sweep(&self, sweeper: &Connection) -> Check {
@@ -206,7 +252,8 @@ impl Trial {
     /// Whether this case made the XID, even if the resource has garbled it.
     pub(super) fn owns(&self, xid: &Xid) -> bool {
         let parts = [xid.global_transaction_id(), xid.branch_qualifier()];
-        parts.iter().any(|part| part.starts_with(self.name.as_bytes()))
+        let prefix = &self.name.as_bytes()[..self.name.len().min(self.own_prefix.get())];
+        parts.iter().any(|part| part.starts_with(prefix))
     }
 
     pub(super) fn stage(&self, xid: &Xid) -> Stage {
@@ -225,10 +272,10 @@ impl Trial {
         &self,
         worker: &Worker,
         what: &str,
-        method: impl FnOnce(&dyn Subject) -> FixtureResult<T> + Send + 'static,
+        method: impl FnOnce(&dyn Driver) -> FixtureResult<T> + Send + 'static,
     ) -> Check<T> {
-        let subject = self.subject.clone();
-        let result = worker.submit(move || method(&*subject)).join(what, self.options.patience);
+        let driver = self.driver.clone();
+        let result = worker.submit(move || method(&*driver)).join(what, self.options.patience);
         result.inspect_err(|_| self.hung_or_panicked.set(true))?.or_else(|error| {
             as_skip(&*error)?;
             fail(format_args!("{what} succeeds"), error)
@@ -244,13 +291,13 @@ impl Trial {
     }
 
     fn open(&self, to_another: bool) -> Check<Connection<'_>> {
-        let home = Worker::spawn();
-        let (info, link) = self.ask(&home, "connect", move |subject| {
-            let link = subject.connect(to_another)?;
-            Ok((link.info()?, link))
+        let thread = Worker::spawn();
+        let (info, inner) = self.ask(&thread, "connect", move |driver| {
+            let inner = driver.connect(to_another)?;
+            Ok((inner.info()?, inner))
         })?;
         let label = format!("c{}", self.sessions.borrow().len() + 1);
-        let session = Rc::new(Session::new(label, info, link, home));
+        let session = Rc::new(Session::new(label, info, inner, thread));
         self.sessions.borrow_mut().push(session.clone());
         Ok(Connection::new(self, session))
     }
@@ -290,7 +337,7 @@ impl Trial {
 
     pub(super) fn read(&self, key: &str) -> Check<Option<String>> {
         let owned = key.to_owned();
-        let value = self.ask(&Worker::spawn(), "read", move |subject| subject.read(&owned))?;
+        let value = self.ask(&Worker::spawn(), "read", move |driver| driver.read(&owned))?;
         self.record(format!("read({key}) -> {value:?}"));
         Ok(value)
     }
@@ -309,16 +356,46 @@ impl Trial {
     pub(super) fn restart(&self) -> Check {
         let sessions = self.sessions.borrow().clone();
         sessions.into_iter().try_for_each(|session| Connection::new(self, session).close())?;
+        self.crash(|| ())
+    }
+
+    /// Restarts the resource as soon as `wait` returns, and closes no connection first.
+    pub(super) fn crash(&self, wait: impl FnOnce() + Send + 'static) -> Check {
         self.record("restart()".to_owned());
-        self.ask(&Worker::spawn(), "restart", |subject| subject.restart())
+        self.ask(&Worker::spawn(), "restart", |driver| {
+            wait();
+            driver.restart()
+        })?;
+        self.restarted.set(true);
+        Ok(())
+    }
+
+    /// Tries to roll a branch back heuristically, and tells whether that worked.
+    pub(super) fn race_heuristically(&self, branch: &Branch, barrier: Barrier) -> Check<bool> {
+        let xid = branch.xid.clone();
+        let done = self.ask(&Worker::spawn(), "complete_heuristically", move |driver| {
+            barrier.wait();
+            match driver.complete_heuristically(&xid, XaCode::HEUR_RB) {
+                Err(error) if error.is::<Unsupported>() => Err(error),
+                result => Ok(result.is_ok()),
+            }
+        })?;
+        if done {
+            self.advance(&branch.xid, Stage::Heuristic);
+        }
+        let label = self.label(&branch.xid);
+        self.record(format!("complete_heuristically({label}, XA_HEURRB) in a race -> {done}"));
+        Ok(done)
     }
 
     pub(super) fn complete_heuristically(&self, branch: &Branch, outcome: XaCode) -> Check {
         let xid = branch.xid.clone();
         self.record(format!("complete_heuristically({}, {outcome})", self.label(&xid)));
-        self.ask(&Worker::spawn(), "complete_heuristically", move |subject| {
-            subject.complete_heuristically(&xid, outcome)
-        })
+        self.ask(&Worker::spawn(), "complete_heuristically", move |driver| {
+            driver.complete_heuristically(&xid, outcome)
+        })?;
+        self.advance(&branch.xid, Stage::Heuristic);
+        Ok(())
     }
 
     pub(super) fn has(&self, capability: Capability) -> bool {
@@ -326,7 +403,7 @@ impl Trial {
     }
 
     pub(super) fn require(&self, capability: Capability) -> Check {
-        self.capabilities.excuse(capability).map_or(Ok(()), skip)
+        self.capabilities.skip_reason(capability).map_or(Ok(()), skip)
     }
 
     /// Judges a call that needs `capability`. A resource that lacks it may refuse the call, and
@@ -337,13 +414,15 @@ impl Trial {
         answer: Answer,
         intact: impl FnOnce() -> Check,
     ) -> Check {
-        let Some(excuse) = self.capabilities.excuse(capability) else { return answer.ok() };
+        let Some(skip_reason) = self.capabilities.skip_reason(capability) else {
+            return answer.ok();
+        };
         if answer.among(OK | REFUSAL)? == OK {
-            self.excuse.replace(Some(excuse));
+            self.skip_reason.replace(Some(skip_reason));
             return Ok(());
         }
         intact()?;
-        skip(excuse)
+        skip(skip_reason)
     }
 
     /// Repeats `attempt` until it returns true.

@@ -19,22 +19,22 @@ use crate::worker::Worker;
 
 /// Makes a call, records it, and checks that it succeeds.
 macro_rules! ok {
-    ($scene:ident, $call:expr) => {
-        $scene.succeeds(stringify!($call), $call)
+    ($context:ident, $call:expr) => {
+        $context.succeeds(stringify!($call), $call)
     };
 }
 
 /// Makes a call, records it, and checks that it fails with one of the kinds.
 macro_rules! refused {
-    ($scene:ident, $call:expr, $($kind:ident)|+) => {
-        $scene.fails(stringify!($call), $call, &[$(jta_api::ErrorKind::$kind),+])
+    ($context:ident, $call:expr, $($kind:ident)|+) => {
+        $context.fails(stringify!($call), $call, &[$(jta_api::ErrorKind::$kind),+])
     };
 }
 
 pub(super) type Registry = Arc<dyn TransactionSynchronizationRegistry>;
 
 #[derive(Clone)]
-pub(super) struct Scene {
+pub(super) struct Context {
     pub(super) tm: Arc<dyn TransactionManager>,
     pub(super) journal: Journal,
     pub(super) patience: Duration,
@@ -133,7 +133,7 @@ impl Synchronization for Callback {
     }
 }
 
-impl Scene {
+impl Context {
     pub(super) fn new(
         tm: Arc<dyn TransactionManager>,
         journal: Journal,
@@ -143,7 +143,7 @@ impl Scene {
     }
 
     /// Ends what the case left open, and drops the hooks that would keep the manager alive.
-    pub(super) fn strike(&self) {
+    pub(super) fn clean_up(&self) {
         let sources = lock(&self.sources).clone();
         sources.iter().for_each(ScriptedSource::clear_answers);
         if self.tm.transaction().is_some() {
@@ -313,9 +313,10 @@ impl Scene {
         &self,
         work: impl FnOnce(&Self) -> Check<T> + Send + 'static,
     ) -> Check<T> {
-        let scene = self.clone();
+        let context = self.clone();
         self.journal.note("(on another thread)");
-        let result = Worker::spawn().submit(move || work(&scene)).join("the thread", self.patience);
+        let result =
+            Worker::spawn().submit(move || work(&context)).join("the thread", self.patience);
         self.journal.note("(on the first thread)");
         result?
     }
