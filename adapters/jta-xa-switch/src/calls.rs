@@ -73,6 +73,7 @@ impl SwitchSource {
 
     /// `xa_prepare`, `xa_commit`, `xa_rollback` or `xa_forget`.
     pub(crate) fn complete(&self, call: Call, xid: &Xid, flags: Flags) -> XaResult<()> {
+        let _turn = self.lock_completion(xid);
         let votes = call == Call::Prepare || flags == Flags::ONE_PHASE;
         let mut branches = self.branches();
         let Some(branch) = branches.get(xid) else {
@@ -155,7 +156,8 @@ impl SwitchSource {
             branches.owned_by(thread).map(|(xid, branch)| (branch.state, xid.clone())).collect();
         // One that another connection has begun to complete is that one's. The mark keeps the rest
         // from being prepared from now on.
-        owned.retain(|(state, _)| *state != BranchState::Completing);
+        let completing: Vec<_> =
+            owned.extract_if(.., |(state, _)| *state == BranchState::Completing).collect();
         for (_, xid) in &owned {
             branches.set_rollback_only(
                 xid,
@@ -170,6 +172,8 @@ impl SwitchSource {
         for (_, xid) in &owned {
             let _ = self.complete(Call::Rollback, xid, Flags::NONE);
         }
+        // The switch may still need this thread's part of such a branch, so `xa_close` waits.
+        completing.iter().for_each(|(_, xid)| drop(self.lock_completion(xid)));
         self.branches().threads.remove(&thread);
     }
 }

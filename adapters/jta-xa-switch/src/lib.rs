@@ -48,6 +48,7 @@
 mod branches;
 mod calls;
 mod client;
+mod completion_lock;
 mod connection;
 mod error;
 mod source;

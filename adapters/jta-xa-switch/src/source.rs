@@ -8,6 +8,7 @@ use std::time::Instant;
 use jta_xa::{CommitOrder, Flags, ResourceInfo, XaCode, XaDataSource, XaError, XaResult, Xid};
 
 use crate::branches::Branches;
+use crate::completion_lock::{CompletionLock, CompletionLocks};
 use crate::switch::{Call, InfoString};
 use crate::xid::RawXid;
 use crate::{Switch, SwitchConnection, SwitchError};
@@ -31,6 +32,7 @@ struct Shared {
     rmid: c_int,
     open: InfoString,
     branches: Mutex<Branches>,
+    completing: CompletionLocks,
     /// Berkeley DB, for one, counts its openers without a lock.
     opening: Mutex<()>,
     /// It also keeps one scan position for all threads, so two scans would each miss branches.
@@ -60,8 +62,9 @@ impl SwitchSource {
         }
         let (open, close) = (InfoString::new(open_string.as_ref())?, InfoString::new(b"")?);
         let rmid = NEXT_RMID.fetch_add(1, Ordering::Relaxed);
-        let (branches, opening, scanning) = Default::default();
-        let shared = Arc::new(Shared { switch, rmid, open, branches, opening, scanning });
+        let (branches, completing, opening, scanning) = Default::default();
+        let shared =
+            Arc::new(Shared { switch, rmid, open, branches, completing, opening, scanning });
         Ok(Self { info: ResourceInfo::new(identity), close, shared })
     }
 
@@ -81,6 +84,11 @@ impl SwitchSource {
 
     pub(crate) fn branches(&self) -> MutexGuard<'_, Branches> {
         lock(&self.shared.branches)
+    }
+
+    /// Waits until no other thread is completing the branch.
+    pub(crate) fn lock_completion<'a>(&'a self, xid: &'a Xid) -> CompletionLock<'a> {
+        self.shared.completing.acquire(xid)
     }
 
     /// Opens the resource manager for the calling thread.
