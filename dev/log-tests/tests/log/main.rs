@@ -8,6 +8,7 @@ mod files;
 mod forks;
 mod limits;
 mod parsers;
+mod pgbouncer;
 mod postgres;
 mod power;
 mod schedules;
