@@ -177,12 +177,11 @@ impl Driver<'_> {
     pub(crate) fn may_repeat<T>(&mut self, query: Query<'_>, result: &DriverResult<T>) -> bool {
         let context = &mut *self.context;
         let staleness = result.as_ref().err().and_then(|it| Staleness::of(it, context.reused));
-        let (Some(staleness), Query::Text(_), false) = (staleness, query, context.repeated) else {
-            return false;
-        };
+        let Some(staleness) = staleness.filter(|_| !context.repeated) else { return false };
         self.cache.clear(self.client);
         context.deallocated |= staleness == Staleness::Deallocated;
-        context.repeated = staleness == Staleness::ParameterType || !context.in_transaction;
+        context.repeated = matches!(query, Query::Text(_))
+            && (staleness == Staleness::ParameterType || !context.in_transaction);
         context.repeated
     }
 }

@@ -9,8 +9,23 @@ use crate::lexer::{Lexer, Token};
 const MAX_NAMES: usize = 512;
 
 /// The statements that run no code but what they name, and what the relations that they lock hold.
-const QUERIES: &[&str] =
-    &["SELECT", "WITH", "VALUES", "TABLE", "SHOW", "SET", "SAVEPOINT", "RELEASE", "ROLLBACK"];
+const QUERIES: &[&str] = &[
+    "SELECT",
+    "WITH",
+    "VALUES",
+    "TABLE",
+    "SHOW",
+    "SET",
+    "SAVEPOINT",
+    "RELEASE",
+    "ROLLBACK",
+    "RESET",
+    "DECLARE",
+    "FETCH",
+    "MOVE",
+    "CLOSE",
+    "COPY",
+];
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Calls {

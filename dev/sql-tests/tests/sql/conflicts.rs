@@ -7,7 +7,7 @@ use jta_servers::{MariaDb, MySql, Settings};
 use jta_tm::{Attribute, Manager, MemoryLog};
 use jta_xa::{BoxError, Flags, Gate, XaCode, XaConnection, XaDataSource, XaResource};
 
-use crate::driver::{Client, Driver, Value};
+use crate::driver::{Client, Driver, Setup, Value};
 use crate::outcomes::Bank;
 use crate::rig::{Outsider, Rig, code, fresh, insert, update, with_table, xid};
 
@@ -230,6 +230,52 @@ fn a_cached_postgres_statement_follows_its_parameter_to_a_new_type() -> Result<(
     Ok(())
 }
 
+#[test]
+fn a_statement_object_that_the_work_prepares_is_fresh_in_the_retry() -> Result<(), BoxError> {
+    let (rig, table) = (Rig::new(Driver::Postgres), fresh());
+    rig.sql(&format!("CREATE TABLE {table} AS SELECT 1 AS a"));
+    let tm = Manager::with_log(MemoryLog::new())?;
+    let pool = Pool::new(&tm, "ours", PgSource::new(rig.database.url())?)?;
+    let columns = || {
+        let mut client = pool.get()?;
+        let statement = client.prepare(&format!("SELECT * FROM {table}"))?;
+        Ok::<_, BoxError>(client.query_one(&statement, &[])?.len())
+    };
+    assert_eq!(tm.run(columns)?, 1);
+    rig.sql(&format!("ALTER TABLE {table} ADD b int"));
+    assert_eq!(tm.scope(Attribute::Required).run_retrying(1, columns)?, 2);
+    Ok(())
+}
+
+fn a_conflict_in_a_deferred_trigger_is_retried_on_every_path(driver: Driver) {
+    for (last_resource, alone) in [(false, false), (false, true), (true, false)] {
+        let (rig, name) =
+            (Rig::new(driver).with(Setup { last_resource, ..Setup::default() }), fresh());
+        rig.sql(&format!(
+            "CREATE TABLE {name} (state text); \
+             CREATE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN \
+             IF NEW.state <> '' THEN RAISE 'lost' USING ERRCODE = NEW.state; END IF; \
+             RETURN NULL; END$$; \
+             CREATE CONSTRAINT TRIGGER lose AFTER INSERT ON {name} INITIALLY DEFERRED \
+             FOR EACH ROW EXECUTE FUNCTION {name}()"
+        ));
+        let bank = Bank::new(&rig);
+        for state in ["40001", "40P01", "55P03"] {
+            let key = fresh();
+            let (result, tries) = with_one_retry(&bank, |client, tries| {
+                if !alone {
+                    bank.theirs.get()?.run(&insert(&key))?;
+                }
+                let state = if tries == 1 { state } else { "" };
+                client.run(&format!("INSERT INTO {name} VALUES ('{state}')"))
+            });
+            assert_eq!((result.unwrap(), tries), (None, 2), "{state}");
+            assert_eq!(bank.other.has(&key), !alone);
+        }
+    }
+}
+
+on!(postgres: a_conflict_in_a_deferred_trigger_is_retried_on_every_path);
 on!(every_driver:
     a_lock_that_was_not_granted_in_time_is_retried,
     one_retry_cures_every_statement_that_a_migration_has_outdated,

@@ -228,7 +228,62 @@ fn a_pooler_is_known_whatever_name_the_application_gives(driver: Driver) {
     assert_eq!(first(format!("{}?application_name=shop", bouncer.url())), "shop:0");
 }
 
+#[test]
+fn streams_copies_and_typed_queries_work_and_stay_in_no_session() {
+    use std::io::{Read, Write};
+
+    use jta_postgres::postgres::fallible_iterator::FallibleIterator;
+    use jta_postgres::postgres::types::Type;
+
+    let (rig, bouncer) = pooled(Driver::Postgres, 2, Setup::default());
+    rig.sql("CREATE TYPE mood AS ENUM ('glad'); CREATE TYPE weather AS ENUM ('fine')");
+    assert_eq!(state_of_the_sessions(&bouncer, 2), [""; 0]);
+    let (connection, xid) = (PgSource::new(bouncer.url()).unwrap().connect().unwrap(), xid());
+    let mut client = connection.client(Gate::open());
+    let commit = client.prepare("COMMIT").unwrap();
+    let series = "SELECT 'glad'::mood FROM generate_series(1, $1)";
+    assert_eq!(client.query_raw(series, [3]).unwrap().count().unwrap(), 3);
+    client.query_typed_one("SELECT 'fine'::weather, $1", &[(&1, Type::INT4)]).unwrap();
+    fails(client.copy_in("COPY item FROM STDIN"), "only inside a transaction");
+
+    connection.start(&xid, Flags::NONE).unwrap();
+    let mut client = connection.client(Gate::open());
+    fails(client.execute(&commit, &[]), "COMMIT is not allowed");
+    let mut writer = client.copy_in("COPY item FROM STDIN").unwrap();
+    writer.write_all(b"a\tb\n").unwrap();
+    assert_eq!(writer.finish().unwrap(), 1);
+    let mut copied = String::new();
+    client.copy_out("COPY item TO STDOUT").unwrap().read_to_string(&mut copied).unwrap();
+    connection.end(&xid, Flags::SUCCESS).unwrap();
+    connection.commit(&xid, true).unwrap();
+    assert!(copied == "a\tb\n" && rig.has("a"));
+    assert_eq!(state_of_the_sessions(&bouncer, 2), [""; 0]);
+}
+
+fn in_session_mode_a_sessions_role_and_settings_last(driver: Driver) {
+    let Tenancy { mut rig, login, tenant } = Tenancy::new(driver, false);
+    let settings = Settings::new().set("pool_mode", "session").set("default_pool_size", 20);
+    let bouncer = PgBouncer::start_with(&rig.database, &[&login], settings);
+    rig.source = driver.source(&bouncer.url().replace("postgres@", &format!("{login}@")));
+    let (connection, keys) = (rig.connect(), [fresh(), fresh()]);
+    connection.run(&format!("SET ROLE {tenant}")).unwrap();
+    connection.commit(&connection.prepared(&insert(&keys[0])), false).unwrap();
+    connection.commit(&connection.ended(&insert(&keys[1])), true).unwrap();
+    assert!(rig.has(&keys[0]) && rig.has(&keys[1]));
+    assert_eq!(connection.run("SELECT current_user").unwrap(), Some(tenant));
+}
+
+fn a_session_that_another_client_left_read_only_fails_no_branch(driver: Driver) {
+    let (rig, bouncer) = pooled(driver, 1, Setup::default());
+    other_client(&bouncer).run("SET default_transaction_read_only = on");
+    let (connection, key) = (rig.connect(), fresh());
+    connection.commit(&connection.prepared(&insert(&key)), false).unwrap();
+    assert!(rig.has(&key));
+}
+
 on!(postgres:
+    in_session_mode_a_sessions_role_and_settings_last,
+    a_session_that_another_client_left_read_only_fails_no_branch,
     a_pooler_is_known_whatever_name_the_application_gives,
     transactions_on_many_threads_commit_and_leave_nothing_in_any_session,
     a_switched_role_commits,

@@ -4,11 +4,11 @@ use std::sync::LazyLock;
 
 use jta_postgres::postgres::fallible_iterator::FallibleIterator;
 use jta_servers::{Database, Postgres};
-use jta_xa::{Vote, XaResource};
+use jta_xa::{Flags, Gate, Vote, XaConnection, XaDataSource, XaResource};
 
 use crate::driver::Driver;
 use crate::outcomes::Bank;
-use crate::rig::{Rig, code, fails, fresh, insert, with_table};
+use crate::rig::{Rig, code, fails, fresh, insert, with_table, xid};
 
 /// A database in which `far` is a foreign table for `item`, and many things call `shout`.
 static DATABASE: LazyLock<Database> = LazyLock::new(|| {
@@ -135,6 +135,7 @@ fn a_plain_reader_votes_read_only(driver: Driver) {
         "SELECT * FROM far",
         "SELECT * FROM far_view",
         "SELECT * FROM scratch",
+        "DECLARE rows CURSOR FOR SELECT * FROM far; FETCH 1 FROM rows; CLOSE rows",
         "SELECT set_config('app.tenant', '7', true)",
         "SET LOCAL work_mem = '8MB'",
     ] {
@@ -157,7 +158,38 @@ fn a_reader_beside_a_writer_commits_and_so_does_a_foreign_write_alone(driver: Dr
     assert!(rig.has(&key));
 }
 
+fn a_reader_that_is_barred_from_the_catalogs_is_prepared(driver: Driver) {
+    let (rig, role) = (Rig::on(driver, &Postgres::shared().database()), fresh());
+    rig.sql(&format!("CREATE ROLE {role}; REVOKE ALL ON pg_locks FROM PUBLIC"));
+    let connection = rig.connect();
+    let xid = connection.prepared(&format!("SET LOCAL ROLE {role}; SELECT 1"));
+    connection.commit(&xid, false).unwrap();
+}
+
+#[test]
+fn a_connection_knows_the_text_of_its_last_4096_statement_objects() {
+    let connection = jta_postgres::PgSource::new(DATABASE.url()).unwrap().connect().unwrap();
+    let vote = |statement: &jta_postgres::postgres::Statement| {
+        let xid = xid();
+        connection.start(&xid, Flags::NONE).unwrap();
+        connection.client(Gate::open()).query(statement, &[]).unwrap();
+        connection.end(&xid, Flags::SUCCESS).unwrap();
+        let vote = connection.prepare(&xid);
+        if let Ok(Vote::Commit) = vote {
+            connection.commit(&xid, false).unwrap();
+        }
+        vote
+    };
+    let prepare = |sql: &str| connection.client(Gate::open()).prepare(sql).unwrap();
+    fails(vote(&prepare("SELECT shout()")), "NOTIFY");
+    let oldest: Vec<_> = (0..2).map(|n| prepare(&format!("SELECT {n}"))).collect();
+    (2..=4096).for_each(|n| drop(prepare(&format!("SELECT {n}"))));
+    assert_eq!(vote(&oldest[1]).unwrap(), Vote::ReadOnly);
+    assert_eq!(vote(&oldest[0]).unwrap(), Vote::Commit);
+}
+
 on!(postgres:
+    a_reader_that_is_barred_from_the_catalogs_is_prepared,
     a_write_to_a_foreign_table_is_refused_and_leaves_no_row,
     a_notification_is_never_sent_by_a_vote,
     an_operator_or_a_domain_that_notifies_is_no_read_only_vote,

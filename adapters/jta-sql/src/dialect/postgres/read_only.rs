@@ -44,16 +44,25 @@ pub(super) fn proof(calls: &Calls) -> String {
          SELECT {CALLED} FROM (SELECT conbin FROM pg_catalog.pg_constraint \
          WHERE contypid >= {FIRST_USER_OID}) AS stored (tree)"
     );
+    // Each test has one condition on a key, so that the server uses an index for it.
+    let none = |key: String, test: &str| {
+        format!("NOT EXISTS (SELECT FROM pg_catalog.pg_proc WHERE {key} AND {test})")
+    };
+    let tests = [
+        none(format!("proname = ANY (ARRAY[{names}]::name[])"), &suspect),
+        none(format!("oid = ANY (ARRAY({in_views_and_policies}))"), &suspect),
+        none(
+            format!("oid = ANY (ARRAY({in_operators_casts_and_domains}))"),
+            &format!("provolatile = 'v' AND ({INTERPRETED} OR proname = 'pg_notify')"),
+        ),
+    ];
     format!(
         "{standby} OR pg_catalog.txid_current_if_assigned() IS NULL AND (\
-         SELECT only_read IS NOT false AND NOT EXISTS (SELECT FROM pg_catalog.pg_proc \
-         WHERE (proname = ANY (ARRAY[{names}]::name[]) OR oid = ANY (ARRAY({in_views_and_policies}))) \
-         AND {suspect}) AND NOT EXISTS (SELECT FROM pg_catalog.pg_proc \
-         WHERE oid = ANY (ARRAY({in_operators_casts_and_domains})) AND provolatile = 'v' \
-         AND ({INTERPRETED} OR proname = 'pg_notify')) \
+         SELECT only_read IS NOT false AND {} \
          FROM (SELECT pg_catalog.array_agg(relation) AS relations, \
          pg_catalog.bool_and(mode IN ('AccessShareLock', 'SIReadLock')) AS only_read \
          FROM pg_catalog.pg_locks \
-         WHERE pid = pg_catalog.pg_backend_pid() AND relation >= {FIRST_USER_OID}) AS locked)"
+         WHERE pid = pg_catalog.pg_backend_pid() AND relation >= {FIRST_USER_OID}) AS locked)",
+        tests.join(" AND ")
     )
 }
