@@ -97,8 +97,6 @@ fn the_resource_suite_finds_that_berkeley_db_cannot_recover() {
         let again =
             ["long_list", "restart_right_after", "restart_after", "restart_frees", "restart_in"];
         let options = again.iter().fold(options, |options, id| options.except(id));
-        // Two threads that finish one branch at once make Berkeley DB panic, and end the process.
-        let options = options.except("racing_").except("a_racing_close");
         let report = ResourceSuite::new(fixture).run_with(&options);
         println!("{report}");
 
