@@ -158,7 +158,7 @@ pub(crate) struct Drill {
     /// How long the recovery and the audit at the end each wait for a server that is down
     #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
     pub(crate) wait: Duration,
-    /// Be the process that gets killed, with orders on the standard input.
+    /// Be the process that gets killed, with its settings on the standard input.
     #[arg(long, hide = true, exclusive = true)]
     pub(crate) child: bool,
 }

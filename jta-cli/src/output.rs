@@ -92,17 +92,17 @@ fn replace_disruptive(text: &str, escape: impl Fn(&mut String, char)) -> String 
 mod tests {
     use super::*;
 
-    const UNRULY: &str = "a\x1b[2J\r\n\u{7f}\u{9b}\u{202e}é";
+    const WITH_CONTROLS: &str = "a\x1b[2J\r\n\u{7f}\u{9b}\u{202e}é";
 
     #[test]
     fn text_for_a_terminal_has_its_control_characters_spelt_out() {
-        assert_eq!(printable(UNRULY), r"a\u{1b}[2J\r\n\u{7f}\u{9b}\u{202e}é");
+        assert_eq!(printable(WITH_CONTROLS), r"a\u{1b}[2J\r\n\u{7f}\u{9b}\u{202e}é");
     }
 
     #[test]
     fn json_has_none_either_and_keeps_its_meaning() {
-        let line = json_line(&json!({ "name": UNRULY }));
+        let line = json_line(&json!({ "name": WITH_CONTROLS }));
         assert!(!line.trim_end().contains(is_disruptive), "{line:?}");
-        assert_eq!(serde_json::from_str::<Value>(&line).unwrap()["name"], UNRULY);
+        assert_eq!(serde_json::from_str::<Value>(&line).unwrap()["name"], WITH_CONTROLS);
     }
 }

@@ -14,13 +14,13 @@ use crate::resource::Named;
 use crate::survey::{Problem, Survey};
 
 /// The pause between two looks. A prepare that was sent just before a crash lands in this time.
-const LULL: Duration = Duration::from_millis(200);
+const SCAN_PAUSE: Duration = Duration::from_millis(200);
 /// After this many rounds in a row, what recovery gives up on is taken to be final.
 const FUTILE_ROUNDS: u32 = 3;
 
 /// Which transactions must be gone.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Demand {
+pub(crate) enum Awaited {
     Every,
     /// Those that exist already. Other instances of a shared log go on making new ones.
     Earlier,
@@ -45,16 +45,16 @@ impl Recoverer {
     }
 
     /// Returns what is left of the log's transactions, with what stands in their way.
-    pub(crate) fn finish(&self, wait: Duration, demand: Demand) -> Survey {
+    pub(crate) fn finish(&self, wait: Duration, which: Awaited) -> Survey {
         let deadline = Instant::now() + wait;
         let takeover = deadline + 2 * self.lease.unwrap_or_default();
         let (mut awaited, mut was_clean, mut futile) = (None::<BTreeSet<Serial>>, false, 0);
         loop {
             let recovery = self.manager.recover(deadline.saturating_duration_since(Instant::now()));
             let mut survey = self.look();
-            absorb(&mut survey, &recovery);
+            add_recovery(&mut survey, &recovery);
             let mut left = survey.unfinished();
-            if demand == Demand::Earlier && survey.problems.is_empty() {
+            if which == Awaited::Earlier && survey.problems.is_empty() {
                 let awaited = awaited.get_or_insert_with(|| left.clone());
                 left.retain(|serial| awaited.contains(serial));
             }
@@ -80,7 +80,7 @@ impl Recoverer {
             } else {
                 "recovering"
             });
-            sleep(LULL);
+            sleep(SCAN_PAUSE);
         }
     }
 
@@ -98,7 +98,7 @@ impl Recoverer {
 }
 
 /// Adds what only the manager knows: how far each branch has come, and what is in the way.
-fn absorb(survey: &mut Survey, recovery: &Recovery) {
+fn add_recovery(survey: &mut Survey, recovery: &Recovery) {
     if let Some(contents) = &mut survey.log {
         let owed: BTreeSet<_> = recovery.unfinished.iter().map(|record| record.serial).collect();
         let own: BTreeSet<_> = owed.iter().map(|serial| serial.incarnation).collect();

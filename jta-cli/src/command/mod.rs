@@ -60,7 +60,7 @@ fn refuse(error: &clap::Error, words: &[OsString]) -> ExitCode {
 fn run(arguments: &Arguments) -> Result<Report> {
     let file = Setup::from_config(arguments.config.as_deref())?;
     match &arguments.command {
-        Command::Drill(options) if options.child => drill::obey(),
+        Command::Drill(options) if options.child => drill::run_child(),
         Command::Drill(options) => drill::run(
             file.with_log(&options.log)?.with_resources(&options.resources, true)?,
             options,

@@ -6,7 +6,7 @@ use jta_tm::Manager;
 
 use crate::failure::Result;
 use crate::output::{Report, counted};
-use crate::recovery::{Demand, Recoverer};
+use crate::recovery::{Awaited, Recoverer};
 use crate::resource::Resource;
 use crate::setup::Setup;
 use crate::view::View;
@@ -15,7 +15,7 @@ pub(super) fn run(setup: &Setup, wait: Duration) -> Result<Report> {
     let (log, resources) = (setup.log()?, setup.resources()?);
     let sources = resources.iter().map(Resource::for_recovery).collect();
     let recoverer = Recoverer::open(log, sources, Manager::builder())?;
-    let mut left = recoverer.finish(wait, Demand::Every);
+    let mut left = recoverer.finish(wait, Awaited::Every);
     let recovered = recoverer.manager.stats().recovered as usize;
     left.problems.extend(recoverer.close());
 

@@ -1,4 +1,4 @@
-//! The process that gets killed. Its orders come through a pipe, so that no password shows in its
+//! The process that gets killed. Its settings come through a pipe, so that no password shows in its
 //! command line or its environment, and it reports each transaction through another.
 
 use std::io::{self, BufRead, BufReader, Write};
@@ -11,31 +11,36 @@ use std::time::{Duration, Instant};
 
 use signal_hook::consts::{SIGINT, SIGKILL};
 
-use super::Watch;
+use super::Monitor;
 use super::tally::Event;
-use super::workload::{Orders, Workload};
+use super::workload::{DrillConfig, Workload};
 use crate::failure::{Failure, Result};
 use crate::output::Report;
 
 /// How long a child may take over its first transaction before its time runs anyway.
-const START_UP: Duration = Duration::from_secs(10);
+const START_UP_LIMIT: Duration = Duration::from_secs(10);
 
-/// Spreads `kills` lives over the drill's time. Every life ends by SIGKILL.
-pub(super) fn kill_repeatedly(orders: &Orders, kills: u32, watch: &mut Watch) -> Result<()> {
+/// Runs `kills` child processes, one after another, over the drill's time. SIGKILL ends each.
+pub(super) fn kill_repeatedly(
+    config: &DrillConfig,
+    kills: u32,
+    monitor: &mut Monitor,
+) -> Result<()> {
     let unstartable = |error| Failure::trouble(error).of("cannot run the drill's child process");
     // Asked once: after an upgrade has replaced the file, the system no longer names it.
     let program = std::env::current_exe().map_err(unstartable)?;
     let mut start_up = None;
-    for life in 1..=kills {
-        let orders = Orders { life, ..orders.clone() };
+    for process_number in 1..=kills {
+        let config = DrillConfig { process_number, ..config.clone() };
         let status =
-            live(&program, &orders, kills - life + 1, &mut start_up, watch).map_err(unstartable)?;
+            run_until_killed(&program, &config, kills - process_number + 1, &mut start_up, monitor)
+                .map_err(unstartable)?;
         match status.signal() {
-            Some(SIGKILL) => watch.kills += 1,
+            Some(SIGKILL) => monitor.kills += 1,
             Some(SIGINT) => break,
             _ => return Err(Failure::trouble(format!("the work ended by itself, with {status}"))),
         }
-        if watch.is_cut_short() {
+        if monitor.is_cut_short() {
             break;
         }
     }
@@ -43,21 +48,21 @@ pub(super) fn kill_repeatedly(orders: &Orders, kills: u32, watch: &mut Watch) ->
 }
 
 /// `start_up` is how long the latest child took to end its first transaction.
-fn live(
+fn run_until_killed(
     program: &Path,
-    orders: &Orders,
-    lives_left: u32,
+    config: &DrillConfig,
+    kills_left: u32,
     start_up: &mut Option<Duration>,
-    watch: &mut Watch,
+    monitor: &mut Monitor,
 ) -> io::Result<ExitStatus> {
-    let text = serde_json::to_string(orders)? + "\n";
-    let (born, tally) = (Instant::now(), watch.tally.clone());
+    let text = serde_json::to_string(config)? + "\n";
+    let (started, tally) = (Instant::now(), monitor.tally.clone());
     let mut child = Command::new(program)
         .args(["drill", "--child"])
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()?;
-    // A child that cannot take its orders has ended, and its status tells why.
+    // A child that cannot take its settings has ended, and its status tells why.
     let _ = child.stdin.as_mut().map(|pipe| pipe.write_all(text.as_bytes()));
     let (before, reports) = (tally.so_far(), child.stdout.take());
     thread::scope(|scope| {
@@ -70,30 +75,32 @@ fn live(
         let has_ended = |child: &mut Child| !matches!(child.try_wait(), Ok(None));
         let moment = match *start_up {
             // Some kills fall while the log is being opened, or the last crash recovered from.
-            Some(time) if lives_left > 1 && fastrand::u8(..8) == 0 => {
-                born + time.mul_f64(fastrand::f64())
+            Some(time) if kills_left > 1 && fastrand::u8(..8) == 0 => {
+                started + time.mul_f64(fastrand::f64())
             }
             _ => {
-                watch.until(|| {
-                    tally.so_far() != before || born.elapsed() > START_UP || has_ended(&mut child)
+                monitor.until(|| {
+                    tally.so_far() != before
+                        || started.elapsed() > START_UP_LIMIT
+                        || has_ended(&mut child)
                 });
-                *start_up = Some(born.elapsed());
-                let share = watch.length.saturating_sub(born - watch.start) / lives_left;
-                let luck = if lives_left > 1 { 0.25 + 1.5 * fastrand::f64() } else { 1.0 };
-                born + share.mul_f64(luck)
+                *start_up = Some(started.elapsed());
+                let share = monitor.length.saturating_sub(started - monitor.start) / kills_left;
+                let jitter = if kills_left > 1 { 0.25 + 1.5 * fastrand::f64() } else { 1.0 };
+                started + share.mul_f64(jitter)
             }
         };
-        watch.until(|| Instant::now() >= moment || has_ended(&mut child));
+        monitor.until(|| Instant::now() >= moment || has_ended(&mut child));
         child.kill()?;
         child.wait()
     })
 }
 
 /// The child's side. It works until it is killed, or its parent is gone.
-pub(crate) fn obey() -> Result<Report> {
+pub(crate) fn run_child() -> Result<Report> {
     let mut text = String::new();
     io::stdin().read_line(&mut text).map_err(Failure::trouble)?;
-    let orders: Orders = serde_json::from_str(&text)
+    let config: DrillConfig = serde_json::from_str(&text)
         .map_err(|_| Failure::usage("--child is for the drill's own use"))?;
     thread::spawn(|| {
         let _ = io::copy(&mut io::stdin(), &mut io::sink());
@@ -103,7 +110,7 @@ pub(crate) fn obey() -> Result<Report> {
         let line = serde_json::to_string(&event).unwrap_or_default() + "\n";
         let _ = io::stdout().write_all(line.as_bytes());
     };
-    Workload::open(&orders, Duration::MAX)?.work(Arc::new(report), || {
+    Workload::open(&config, Duration::MAX)?.work(Arc::new(report), || {
         loop {
             thread::park();
         }

@@ -17,13 +17,13 @@ use jta_tm::Manager;
 use signal_hook::consts::SIGINT;
 use tempfile::TempDir;
 
-pub(crate) use child::obey;
+pub(crate) use child::run_child;
 
 use crate::arguments::Drill;
 use crate::failure::{Failure, Result};
 use crate::log::{IfAbsent, LogAddress};
 use crate::output::{Report, note, progress};
-use crate::recovery::Demand;
+use crate::recovery::Awaited;
 use crate::resource::{Address, Resource};
 use crate::setup::Setup;
 use crate::survey::{Problem, each};
@@ -31,13 +31,13 @@ use crate::table;
 use audit::Audit;
 use summary::Summary;
 use tally::Tally;
-use workload::{Orders, Workload};
+use workload::{DrillConfig, Workload};
 
 /// How often the drill looks at the clock, at the user and at its child.
 const TICK: Duration = Duration::from_millis(10);
 
-/// A drill while its work goes on.
-struct Watch {
+/// Follows the drill's work: it shows progress, counts kills and notices Ctrl-C.
+struct Monitor {
     tally: Arc<Tally>,
     interrupted: Arc<AtomicBool>,
     start: Instant,
@@ -48,12 +48,12 @@ struct Watch {
 
 pub(crate) fn run(mut setup: Setup, options: &Drill) -> Result<Report> {
     let mut scratch = fill_in(&mut setup)?;
-    let orders = orders(setup.with_last_resource(options.last_resource.as_deref())?, options)?;
+    let config = config_of(setup.with_last_resource(options.last_resource.as_deref())?, options)?;
     let tally = Arc::new(Tally::new(options.acks.as_deref())?);
-    prepare(&orders)?;
+    prepare(&config)?;
 
-    let mut watch = Watch::begin(tally.clone(), options.seconds)?;
-    let result = conduct(&orders, options, &mut watch);
+    let mut monitor = Monitor::begin(tally.clone(), options.seconds)?;
+    let result = work_and_audit(&config, options, &mut monitor);
     progress("");
     if !result.as_ref().is_ok_and(|report| report.ok)
         && let Some(scratch) = scratch.take()
@@ -63,37 +63,37 @@ pub(crate) fn run(mut setup: Setup, options: &Drill) -> Result<Report> {
     result
 }
 
-fn conduct(orders: &Orders, options: &Drill, watch: &mut Watch) -> Result<Report> {
+fn work_and_audit(config: &DrillConfig, options: &Drill, monitor: &mut Monitor) -> Result<Report> {
     let mut problems = Vec::new();
     if options.kills > 0 {
-        problems.extend(child::kill_repeatedly(orders, options.kills, watch).err());
+        problems.extend(child::kill_repeatedly(config, options.kills, monitor).err());
     }
-    let workload = Workload::open(orders, options.wait)?;
+    let workload = Workload::open(config, options.wait)?;
     if options.kills == 0 {
-        let (tally, end) = (watch.tally.clone(), watch.start + watch.length);
+        let (tally, end) = (monitor.tally.clone(), monitor.start + monitor.length);
         let worked = workload.work(Arc::new(move |event| tally.record(event)), || {
-            watch.until(|| Instant::now() >= end);
+            monitor.until(|| Instant::now() >= end);
         });
         problems.extend(worked.err());
     }
-    let worked = watch.start.elapsed();
+    let worked = monitor.start.elapsed();
     let mut problems: Vec<_> = problems.iter().map(|f| Problem::new(None, f.message())).collect();
 
-    let left = workload.recoverer.finish(options.wait, Demand::Earlier);
+    let left = workload.recoverer.finish(options.wait, Awaited::Earlier);
     progress("auditing");
-    let counts = watch.tally.finish();
-    let held = each(&workload.sources, |source| rows::read(source, &orders.run, options.wait));
+    let counts = monitor.tally.finish();
+    let held = each(&workload.sources, |source| rows::read(source, &config.run, options.wait));
     problems.extend(counts.acks_error.iter().map(|error| Problem::new(None, error)));
     problems.extend(workload.recoverer.close());
     let mut tables = Vec::new();
-    for (resource, rows) in orders.resources.iter().zip(held) {
+    for (resource, rows) in config.resources.iter().zip(held) {
         match rows {
             Ok(rows) => tables.push((resource.name.clone(), rows)),
             Err(error) => problems.push(Problem::new(Some(&resource.name), error)),
         }
     }
-    let audit = (tables.len() == orders.resources.len()).then(|| Audit::of(&tables, &counts));
-    Ok(Summary { orders, worked, kills: watch.kills, counts, left, audit, problems }.report())
+    let audit = (tables.len() == config.resources.len()).then(|| Audit::of(&tables, &counts));
+    Ok(Summary { config, worked, kills: monitor.kills, counts, left, audit, problems }.report())
 }
 
 /// Puts a log and two embedded stores in a temporary folder, where the user has named none.
@@ -114,7 +114,7 @@ fn fill_in(setup: &mut Setup) -> Result<Option<TempDir>> {
     Ok(Some(scratch))
 }
 
-fn orders(setup: Setup, options: &Drill) -> Result<Orders> {
+fn config_of(setup: Setup, options: &Drill) -> Result<DrillConfig> {
     let mut log = setup.log()?.clone();
     match &mut log {
         LogAddress::Shared { lease, .. } => *lease = options.lease,
@@ -126,11 +126,11 @@ fn orders(setup: Setup, options: &Drill) -> Result<Orders> {
     if setup.resources.iter().filter(|resource| resource.last_resource).count() > 1 {
         return Err(Failure::usage("a transaction can have only one last resource"));
     }
-    Ok(Orders {
+    Ok(DrillConfig {
         log,
         resources: setup.resources,
         run: format!("{:016x}", getrandom::u64().map_err(Failure::trouble)?),
-        life: 0,
+        process_number: 0,
         threads: options.threads.into(),
         timeout: options.timeout,
         asynchronous: options.asynchronous,
@@ -138,8 +138,8 @@ fn orders(setup: Setup, options: &Drill) -> Result<Orders> {
 }
 
 /// Checks the resources and gives them their tables, and only then creates the log.
-fn prepare(orders: &Orders) -> Result<()> {
-    let identities = each(&orders.resources, |resource| -> Result<_, jta_xa::BoxError> {
+fn prepare(config: &DrillConfig) -> Result<()> {
+    let identities = each(&config.resources, |resource| -> Result<_, jta_xa::BoxError> {
         let source = resource.open()?;
         let recovery = source.clone().for_recovery();
         recovery.check_resource()?;
@@ -147,7 +147,7 @@ fn prepare(orders: &Orders) -> Result<()> {
         Ok(recovery.open_resource()?.info().identity().to_owned())
     });
     let mut seen = BTreeMap::new();
-    for (Resource { name, .. }, identity) in orders.resources.iter().zip(identities) {
+    for (Resource { name, .. }, identity) in config.resources.iter().zip(identities) {
         let identity =
             identity.map_err(|e| Failure::trouble(e).of(format!("resource {name:?}")))?;
         if let Some(twin) = seen.insert(identity, name) {
@@ -157,11 +157,11 @@ fn prepare(orders: &Orders) -> Result<()> {
         }
     }
     let (manager, _) =
-        orders.log.open(Manager::builder().automatic_recovery(false), IfAbsent::Create)?;
+        config.log.open(Manager::builder().automatic_recovery(false), IfAbsent::Create)?;
     manager.shutdown(Duration::ZERO).map_err(Failure::trouble)
 }
 
-impl Watch {
+impl Monitor {
     /// From here on, Ctrl-C ends the work early, and a second one ends the drill.
     fn begin(tally: Arc<Tally>, length: Duration) -> Result<Self> {
         let interrupted = Arc::new(AtomicBool::new(false));

@@ -21,7 +21,7 @@ const MYSQL_INSERT: &str = "INSERT INTO jta_drill (id, amount) VALUES (?, ?)";
 const REDB_PREFIX: &str = "jta_drill/";
 
 /// The least time that one reading gets, however little patience is left.
-const READING: Duration = Duration::from_secs(60);
+const LEAST_READ_TIME: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 pub(super) type Rows = Vec<(String, i64)>;
@@ -144,7 +144,7 @@ pub(super) fn read(source: &Source, run: &str, patience: Duration) -> Result<Row
         let (source, run) = (source.clone(), run.to_owned());
         // A statement outside a transaction has no timeout.
         thread::spawn(move || sender.send(read_once(&source, &run)));
-        let rows = receiver.recv_timeout(patience.max(READING));
+        let rows = receiver.recv_timeout(patience.max(LEAST_READ_TIME));
         match rows.unwrap_or_else(|_| Err("no answer in time".into())) {
             Err(_) if start.elapsed() < patience => thread::sleep(RETRY_PAUSE),
             rows => return rows.map_err(|error| format!("cannot read its rows: {error}").into()),

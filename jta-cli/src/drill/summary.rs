@@ -6,13 +6,13 @@ use serde_json::json;
 
 use super::audit::Audit;
 use super::tally::Counts;
-use super::workload::Orders;
+use super::workload::DrillConfig;
 use crate::output::{Report, counted};
 use crate::survey::{Problem, Survey};
 use crate::view::View;
 
 pub(super) struct Summary<'a> {
-    pub(super) orders: &'a Orders,
+    pub(super) config: &'a DrillConfig,
     pub(super) worked: Duration,
     pub(super) kills: u32,
     pub(super) counts: Counts,
@@ -25,13 +25,13 @@ pub(super) struct Summary<'a> {
 
 impl Summary<'_> {
     pub(super) fn report(self) -> Report {
-        let Self { orders, worked, kills, counts, mut left, audit, problems } = self;
+        let Self { config, worked, kills, counts, mut left, audit, problems } = self;
         let (committed, seconds) = (counts.acknowledged.len(), worked.as_secs_f64());
         left.problems.extend(problems);
         if committed == 0 {
             left.problems.push(Problem::new(None, "nothing committed, so nothing is proven"));
         }
-        let resources: Vec<_> = orders
+        let resources: Vec<_> = config
             .resources
             .iter()
             .map(|resource| {
@@ -40,13 +40,13 @@ impl Summary<'_> {
             })
             .collect();
         let (one, many) =
-            if orders.asynchronous { ("task", "tasks") } else { ("thread", "threads") };
+            if config.asynchronous { ("task", "tasks") } else { ("thread", "threads") };
 
         let mut lines = vec![
-            format!("drill {} on {}", orders.run, resources.join(", ")),
+            format!("drill {} on {}", config.run, resources.join(", ")),
             format!(
                 "{} for {seconds:.1} s, with {}",
-                counted(orders.threads, one, many),
+                counted(config.threads, one, many),
                 counted(kills as usize, "kill", "kills"),
             ),
             format!("{committed:>9} committed, {:.0} a second", committed as f64 / seconds),
@@ -77,7 +77,7 @@ impl Summary<'_> {
         let verdict = if ok { "the audit holds" } else { "THE AUDIT FAILS" };
         let mut report = View::of(&left).report(ok, verdict.to_owned());
         report.lines.splice(..0, lines);
-        report.json["run"] = json!(orders.run);
+        report.json["run"] = json!(config.run);
         report.json["seconds"] = json!(seconds);
         report.json["kills"] = json!(kills);
         report.json["committed"] = json!(committed);

@@ -23,13 +23,13 @@ const FAILURE_PAUSE: Duration = Duration::from_millis(25);
 
 /// All that a process needs to do the drill's work.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Orders {
+pub(super) struct DrillConfig {
     pub(super) log: LogAddress,
     pub(super) resources: Vec<Resource>,
     /// What every id of this drill begins with.
     pub(super) run: String,
     /// Tells this process's ids from those of the drill's other processes.
-    pub(super) life: u32,
+    pub(super) process_number: u32,
     pub(super) threads: usize,
     pub(super) timeout: Duration,
     pub(super) asynchronous: bool,
@@ -37,7 +37,7 @@ pub(super) struct Orders {
 
 type Sink = Arc<dyn Fn(Event) + Send + Sync>;
 /// What one thread or task gets: the last is its signal to stop.
-type Share = (Arc<Worker>, Sink, Arc<AtomicBool>);
+type WorkerArguments = (Arc<Worker>, Sink, Arc<AtomicBool>);
 
 pub(super) struct Workload {
     pub(super) recoverer: Recoverer,
@@ -58,11 +58,11 @@ struct Worker {
 
 impl Workload {
     /// The server of a shared log gets `patience` to come back.
-    pub(super) fn open(orders: &Orders, patience: Duration) -> Result<Self> {
-        let (start, shared) = (Instant::now(), matches!(orders.log, LogAddress::Shared { .. }));
+    pub(super) fn open(config: &DrillConfig, patience: Duration) -> Result<Self> {
+        let (start, shared) = (Instant::now(), matches!(config.log, LogAddress::Shared { .. }));
         let (manager, lease) = loop {
-            let settings = Manager::builder().default_timeout(orders.timeout);
-            match orders.log.open(settings, IfAbsent::Fail) {
+            let settings = Manager::builder().default_timeout(config.timeout);
+            match config.log.open(settings, IfAbsent::Fail) {
                 Err(e) if shared && e.kind() == LogErrorKind::Io && start.elapsed() < patience => {
                     thread::sleep(4 * FAILURE_PAUSE);
                 }
@@ -70,10 +70,10 @@ impl Workload {
             }
         };
         let runtime =
-            orders.asynchronous.then(Runtime::new).transpose().map_err(Failure::trouble)?;
-        let pools = Pools { manager: &manager, size: orders.threads };
+            config.asynchronous.then(Runtime::new).transpose().map_err(Failure::trouble)?;
+        let pools = Pools { manager: &manager, size: config.threads };
         let (mut sources, mut named, mut writers) = (Vec::new(), Vec::new(), Vec::new());
-        for resource in &orders.resources {
+        for resource in &config.resources {
             let name = &resource.name;
             let failure = |error| Failure::trouble(error).of(format!("resource {name:?}"));
             let source = resource.open().map_err(|error| failure(error.into()))?;
@@ -85,19 +85,19 @@ impl Workload {
             named.push((name.clone(), source.clone().for_recovery()));
             sources.push(source);
         }
-        let prefix = format!("{}-{}", orders.run, orders.life);
+        let prefix = format!("{}-{}", config.run, config.process_number);
         let worker = Worker {
             manager: manager.clone(),
             writers,
             prefix,
             counter: 0.into(),
-            timeout: orders.timeout,
+            timeout: config.timeout,
         };
         Ok(Self {
-            recoverer: Recoverer { manager, lease, log: orders.log.clone(), sources: named },
+            recoverer: Recoverer { manager, lease, log: config.log.clone(), sources: named },
             sources,
             worker: Arc::new(worker),
-            threads: orders.threads,
+            threads: config.threads,
             runtime,
         })
     }
@@ -111,15 +111,16 @@ impl Workload {
             stop.store(true, Ordering::Relaxed);
         };
         let panics = if let Some(runtime) = &self.runtime {
-            let start = |(worker, sink, stop): Share| {
+            let start = |(worker, sink, stop): WorkerArguments| {
                 runtime.spawn(async move { worker.run_async(&sink, &stop).await })
             };
             let tasks: Vec<_> = shares.map(start).collect();
             finish();
             tasks.into_iter().filter_map(|task| runtime.block_on(task).err()).count()
         } else {
-            let start =
-                |(worker, sink, stop): Share| thread::spawn(move || worker.run(&sink, &stop));
+            let start = |(worker, sink, stop): WorkerArguments| {
+                thread::spawn(move || worker.run(&sink, &stop))
+            };
             let threads: Vec<_> = shares.map(start).collect();
             finish();
             threads.into_iter().filter_map(|thread| thread.join().err()).count()

@@ -5,22 +5,22 @@ use std::os::unix::ffi::OsStrExt;
 
 use jta_redb::RedbSource;
 
-use crate::desk::Desk;
 use crate::pair::Pair;
+use crate::workdir::WorkDir;
 
 const CONFIG: &str = "# Zürich\nlog = \"log\"\n\n[resources.a]\nurl = \"redb:a\"\n";
 
 /// A log and the store `a`, in the folder `site`.
-fn site() -> Desk {
-    let desk = Desk::new();
-    drop(jta_tm::Manager::open(desk.path("site/log")).unwrap());
-    RedbSource::open(desk.path("site/a")).unwrap();
-    desk
+fn site() -> WorkDir {
+    let dir = WorkDir::new();
+    drop(jta_tm::Manager::open(dir.path("site/log")).unwrap());
+    RedbSource::open(dir.path("site/a")).unwrap();
+    dir
 }
 
 #[test]
 fn a_wrong_call_exits_with_2_names_its_cause_and_creates_nothing() {
-    let desk = Desk::new();
+    let dir = WorkDir::new();
     for (line, cause) in [
         ("", "Usage"),
         ("dril", "drill"),
@@ -53,43 +53,40 @@ fn a_wrong_call_exits_with_2_names_its_cause_and_creates_nothing() {
         ("tck --resource redb:a --only nonesuch", "--only"),
         ("completions cmd", "possible values"),
     ] {
-        desk.jta(line).exits(2).says(cause);
-        assert!(desk.jta(&format!("{line} --json")).exits(2).json()["error"].is_string());
+        dir.jta(line).exits(2).says(cause);
+        assert!(dir.jta(&format!("{line} --json")).exits(2).json()["error"].is_string());
     }
-    desk.spawn([OsStr::new("list"), OsStr::new("--log"), OsStr::from_bytes(b"\xff")])
-        .end()
-        .exits(2);
-    desk.spawn(["\x1b[2J"]).end().exits(2).hides("\x1b");
-    assert!(!desk.path("log").exists() && !desk.path("a").exists());
+    dir.spawn([OsStr::new("list"), OsStr::new("--log"), OsStr::from_bytes(b"\xff")]).end().exits(2);
+    dir.spawn(["\x1b[2J"]).end().exits(2).hides("\x1b");
+    assert!(!dir.path("log").exists() && !dir.path("a").exists());
 }
 
 #[test]
 fn limits_hold_just_under_and_just_over() {
-    let desk = site();
+    let dir = site();
     // The refusal of `--lease` comes after the command line was accepted.
     for (option, under, over) in
         [("--threads", 1_024, 1_025), ("--seconds", 31_536_000, 31_536_001)]
     {
-        desk.jta(&format!("drill --lease 1 {option} {under}")).exits(2).says("shared log");
-        desk.jta(&format!("drill --lease 1 {option} {over}")).exits(2).says(&under.to_string());
+        dir.jta(&format!("drill --lease 1 {option} {under}")).exits(2).says("shared log");
+        dir.jta(&format!("drill --lease 1 {option} {over}")).exits(2).says(&under.to_string());
     }
     for (extra, status) in [(0, 0), (1, 2)] {
-        desk.jta(&format!("check --resource {}=redb:site/a", "n".repeat(255 + extra)))
-            .exits(status);
-        desk.write(
+        dir.jta(&format!("check --resource {}=redb:site/a", "n".repeat(255 + extra))).exits(status);
+        dir.write(
             "site/jta.toml",
             CONFIG.to_owned() + &"#".repeat((1 << 20) - CONFIG.len() + extra),
         );
-        desk.jta("check --config site/jta.toml").exits(status);
+        dir.jta("check --config site/jta.toml").exits(status);
     }
 }
 
 #[test]
 fn every_command_has_help_with_an_example_and_completions() {
-    let desk = Desk::new();
-    let scripts = ["bash", "zsh", "fish"].map(|shell| desk.jta(&format!("completions {shell}")));
+    let dir = WorkDir::new();
+    let scripts = ["bash", "zsh", "fish"].map(|shell| dir.jta(&format!("completions {shell}")));
     for command in ["drill", "recover", "list", "show", "resolve", "log verify", "check", "tck"] {
-        desk.jta(&format!("{command} --help"))
+        dir.jta(&format!("{command} --help"))
             .exits(0)
             .says("Example")
             .says(&format!("\n  jta {command}"));
@@ -97,30 +94,30 @@ fn every_command_has_help_with_an_example_and_completions() {
             script.exits(0).says(command.rsplit(' ').next().unwrap()).says("last-resource");
         }
     }
-    desk.write("completions", &scripts[0].out);
+    dir.write("completions", &scripts[0].out);
     let mut bash = std::process::Command::new("bash");
-    assert!(bash.arg("-n").arg(desk.path("completions")).status().unwrap().success());
-    desk.jta("--version").exits(0).says(env!("CARGO_PKG_VERSION"));
+    assert!(bash.arg("-n").arg(dir.path("completions")).status().unwrap().success());
+    dir.jta("--version").exits(0).says(env!("CARGO_PKG_VERSION"));
 }
 
 #[test]
 fn a_configuration_is_read_as_editors_save_it_and_its_paths_start_beside_it() {
-    let desk = site();
+    let dir = site();
     let windows = format!("\u{feff}{}", CONFIG.replace('\n', "\r\n"));
     let wide = |unit: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(unit).collect::<Vec<_>>();
     for bytes in
         [CONFIG.into(), windows.clone().into(), wide(u16::to_le_bytes), wide(u16::to_be_bytes)]
     {
-        desk.write("site/jta.toml", bytes);
-        desk.jta("recover --config site/jta.toml").exits(0);
+        dir.write("site/jta.toml", bytes);
+        dir.jta("recover --config site/jta.toml").exits(0);
     }
-    desk.jta("--config site/jta.toml list --resource a=redb:other").exits(1).says("\"other\"");
-    desk.jta("tck --config site/jta.toml --resource a --only xid").exits(0);
+    dir.jta("--config site/jta.toml list --resource a=redb:other").exits(1).says("\"other\"");
+    dir.jta("tck --config site/jta.toml --resource a --only xid").exits(0);
 }
 
 #[test]
 fn a_fault_in_a_configuration_is_named_with_its_line() {
-    let desk = site();
+    let dir = site();
     for (text, message) in [
         ("\u{feff}log = 'log'\r\n\r\n[resource.a]\r\n", "line 3: unknown key \"resource\""),
         ("[resources.a]\nurl = 'redb:a'\npasword_env = 'X'", "line 3: unknown key \"pasword_env\""),
@@ -134,29 +131,29 @@ fn a_fault_in_a_configuration_is_named_with_its_line() {
         ("[[resources]]\nurl = 'redb:a'", "line 1: write each resource as a table"),
         ("log = 'a'\nlog = 'b'", "line 2: duplicate key"),
     ] {
-        desk.write("jta.toml", text);
-        desk.jta("list --config jta.toml").exits(2).says(&format!("jta.toml: {message}"));
+        dir.write("jta.toml", text);
+        dir.jta("list --config jta.toml").exits(2).says(&format!("jta.toml: {message}"));
     }
-    desk.write("jta.toml", b"log = 'log'\n# Z\xfcrich\n");
-    desk.jta("list --config jta.toml").exits(2).says("line 2 is not UTF-8");
+    dir.write("jta.toml", b"log = 'log'\n# Z\xfcrich\n");
+    dir.jta("list --config jta.toml").exits(2).says("line 2 is not UTF-8");
 }
 
 #[test]
 fn urls_work_as_people_paste_them() {
-    let (desk, pair) = (site(), Pair::new());
+    let (dir, pair) = (site(), Pair::new());
     let [a, b] = pair.0.each_ref().map(|db| format!("127.0.0.1:{}/{}", db.port(), db.name()));
     for url in [
         format!("jdbc:postgresql://{a}?user=postgres"),
         format!("  POSTGRES://postgres@{a}\n"),
         format!("JDBC:MariaDB://{b}?user=root"),
         format!("\tMySQL://r%6Fot@{b} "),
-        format!(" REDB://{} ", desk.path("site/a").display()),
+        format!(" REDB://{} ", dir.path("site/a").display()),
     ] {
         for argument in [format!("a={url}"), format!(" a = {url}"), url] {
-            desk.spawn(["check", "--resource", &argument]).end().exits(0);
+            dir.spawn(["check", "--resource", &argument]).end().exits(0);
         }
     }
     let log = format!(" jdbc:PostgreSQL://{a}?user=postgres ");
-    desk.spawn(["drill", "--log", &log, "--kills", "0", "--seconds", "0.5"]).end().exits(0);
+    dir.spawn(["drill", "--log", &log, "--kills", "0", "--seconds", "0.5"]).end().exits(0);
     assert_eq!(pair.0[0].number("SELECT count(*) FROM jta_log"), 1);
 }

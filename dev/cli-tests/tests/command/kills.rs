@@ -7,8 +7,8 @@ use jta_postgres::PgSource;
 use jta_servers::{Database, Fault, MariaDb, PATIENCE, Postgres, Proxy, Settings, wait_until};
 use jta_tm::{Manager, TransactionManager};
 
-use crate::desk::{Desk, Running};
 use crate::pair::{Pair, crash, log_id, ours};
+use crate::workdir::{Running, WorkDir};
 
 /// A server as it is installed, which cannot prepare.
 pub(crate) static UNPREPARED: LazyLock<Postgres> =
@@ -19,19 +19,19 @@ const COMMITS: [&str; 4] = ["", ", commit a", ", commit b", ", commit a, commit 
 
 /// Crashes, and checks that the servers are in the very state that `steps` describes.
 #[track_caller]
-fn crash_after(pair: &Pair, shape: &str, steps: &str) -> (Desk, [String; 2]) {
+fn crash_after(pair: &Pair, shape: &str, steps: &str) -> (WorkDir, [String; 2]) {
     println!("killed after: {steps}");
-    let desk = Desk::new();
+    let dir = WorkDir::new();
     pair.clear();
-    crash(&desk, shape, &pair.urls(), steps);
-    let logs = ["log", if shape == "tree" { "sub" } else { "log" }].map(|log| log_id(&desk, log));
+    crash(&dir, shape, &pair.urls(), steps);
+    let logs = ["log", if shape == "tree" { "sub" } else { "log" }].map(|log| log_id(&dir, log));
     for (index, name) in ["a", "b"].into_iter().enumerate() {
         let did = |call| steps.contains(&format!("{call} {name}"));
         let prepared = usize::from(did("prepare") && !did("commit"));
         assert_eq!(pair.prepared(&logs[index])[index], prepared, "prepared in {name}");
         assert_eq!(pair.items()[index], did("commit") || did("marker"), "committed in {name}");
     }
-    (desk, logs)
+    (dir, logs)
 }
 
 #[track_caller]
@@ -40,8 +40,8 @@ fn assert_outcome(pair: &Pair, logs: &[String], committed: bool) {
     logs.iter().for_each(|log| assert_eq!(pair.prepared(log), [0, 0]));
 }
 
-fn recover(desk: &Desk, pair: &Pair) -> Running {
-    desk.start(&format!("recover --json --wait 100 --log log {}", pair.flags()))
+fn recover(dir: &WorkDir, pair: &Pair) -> Running {
+    dir.start(&format!("recover --json --wait 100 --log log {}", pair.flags()))
 }
 
 #[test]
@@ -51,18 +51,18 @@ fn a_kill_at_each_step_of_a_two_phase_commit_leaves_one_outcome() {
     for steps in
         ["", "prepare a", "prepare b", BOTH].into_iter().chain(decided.iter().map(|s| &**s))
     {
-        let (desk, logs) = crash_after(&pair, "flat", steps);
+        let (dir, logs) = crash_after(&pair, "flat", steps);
         let committed = steps.contains("force log");
-        let list = desk.jta(&format!("list --json --log log {}", pair.flags()));
+        let list = dir.jta(&format!("list --json --log log {}", pair.flags()));
         let list = list.exits(i32::from(!steps.is_empty())).json();
         assert_eq!(ours(&list).len(), pair.prepared(&logs[0]).iter().sum::<usize>());
         assert!(
             ours(&list).iter().all(|b| b["plan"] == if committed { "commit" } else { "rollback" })
         );
 
-        recover(&desk, &pair).end().exits(0);
+        recover(&dir, &pair).end().exits(0);
         assert_outcome(&pair, &logs, committed);
-        assert_eq!(desk.jta("log verify --json --log log").json()["records"], 0);
+        assert_eq!(dir.jta("log verify --json --log log").json()["records"], 0);
     }
 }
 
@@ -74,14 +74,14 @@ fn kill_at_each_step_with_a_last_resource(pair: &Pair) {
     let all = ["prepare a", "site log", "marker b", "commit a"];
     for count in 0..=all.len() {
         let steps = all[..count].join(", ");
-        let (desk, logs) = crash_after(pair, "last", &steps);
+        let (dir, logs) = crash_after(pair, "last", &steps);
         if steps.contains("site log") && !steps.contains("commit a") {
             // Without the last resource, recovery cannot know, and must leave the branch.
             let alone = format!("recover --wait 0 --log log --resource a={}", pair.0[0].url());
-            desk.jta(&alone).exits(1).says("last resource \"b\" may hold the decision");
+            dir.jta(&alone).exits(1).says("last resource \"b\" may hold the decision");
             assert_eq!(pair.prepared(&logs[0]), [1, 0]);
         }
-        recover(&desk, pair).end().exits(0);
+        recover(&dir, pair).end().exits(0);
         assert_outcome(pair, &logs, steps.contains("marker b"));
         assert_eq!(
             pair.0[1].number("SELECT count(*) FROM jta_markers WHERE length(payload) > 0"),
@@ -101,9 +101,9 @@ fn a_kill_at_each_step_with_postgres_as_the_last_resource_leaves_one_outcome() {
 }
 
 /// Starts a last-resource transaction whose `b` goes through `proxy`, and that nothing kills yet.
-fn commit_through(desk: &Desk, pair: &Pair, proxy: &Proxy) -> Running {
+fn commit_through(dir: &WorkDir, pair: &Pair, proxy: &Proxy) -> Running {
     let (a, b) = (pair.0[0].url(), pair.0[1].url_through(proxy));
-    desk.spawn(["crash", "last", &a, &b, "site log", "prepare a", "marker b", "commit a"])
+    dir.spawn(["crash", "last", &a, &b, "site log", "prepare a", "marker b", "commit a"])
 }
 
 /// How many sessions of the database, other than the asker's, run a statement that holds `text`.
@@ -123,15 +123,15 @@ fn sessions(db: &Database, text: &str) -> i64 {
 #[test]
 fn a_last_resource_commit_that_arrives_after_recovery_is_refused() {
     for pair in [Pair::new(), with_postgres_last()] {
-        let (desk, proxy) = (Desk::new(), Proxy::start(pair.0[1].port()));
+        let (dir, proxy) = (WorkDir::new(), Proxy::start(pair.0[1].port()));
         let trap = proxy.trap("jta_markers (id, payload)", Fault::HoldRequest);
-        let process = commit_through(&desk, &pair, &proxy);
+        let process = commit_through(&dir, &pair, &proxy);
         trap.wait();
         drop(process);
-        let logs = [log_id(&desk, "log")];
+        let logs = [log_id(&dir, "log")];
         assert_eq!(pair.prepared(&logs[0]), [1, 0]);
 
-        recover(&desk, &pair).end().exits(0);
+        recover(&dir, &pair).end().exits(0);
         assert!(sessions(&pair.0[1], "") > 0, "the dead process's session is still open");
         trap.release();
         wait_until("the server has had the commit", || sessions(&pair.0[1], "") == 0);
@@ -152,17 +152,17 @@ fn recovery_outwaits_a_last_resource_commit_that_the_server_is_still_running() {
         (Pair::new(), mariadb, "gate", "next_not_cached_value", "ON DUPLICATE KEY"),
         (with_postgres_last(), postgres, "'gate'", "last_value", "ON CONFLICT"),
     ] {
-        let (desk, last) = (Desk::new(), &pair.0[1]);
-        desk.jta(&format!("check --last-resource b {}", pair.flags())).exits(0);
+        let (dir, last) = (WorkDir::new(), &pair.0[1]);
+        dir.jta(&format!("check --last-resource b {}", pair.flags())).exits(0);
         last.sql(&format!("CREATE SEQUENCE gate CACHE 1;\n{trigger}"));
         let proxy = Proxy::start(last.port());
-        let process = commit_through(&desk, &pair, &proxy);
+        let process = commit_through(&dir, &pair, &proxy);
         wait_until("the marker is in", || last.number(&format!("SELECT {position} FROM gate")) > 2);
         proxy.stall();
         drop(process);
-        let logs = [log_id(&desk, "log")];
+        let logs = [log_id(&dir, "log")];
 
-        let mut recovery = recover(&desk, &pair);
+        let mut recovery = recover(&dir, &pair);
         wait_until("recovery asks for the marker", || sessions(last, settling) > 0);
         assert_eq!((pair.items(), pair.prepared(&logs[0])), ([false; 2], [1, 0]));
         last.sql(&format!("SELECT setval({gate}, 2000000)"));
@@ -181,16 +181,16 @@ fn a_kill_at_each_step_of_a_tree_of_two_managers_leaves_one_outcome() {
     let decided = ["", ", commit a"].map(|rest| format!("{voted}, force log{rest}"));
     let passed_on = COMMITS.map(|commits| format!("{voted}, force log, force sub{commits}"));
     for steps in early.into_iter().chain(decided).chain(passed_on) {
-        let (desk, logs) = crash_after(&pair, "tree", &steps);
+        let (dir, logs) = crash_after(&pair, "tree", &steps);
         // On its own, a subordinate that has voted must wait for its superior.
         let in_doubt = steps.contains("vote sub") && !steps.contains("force sub");
-        let alone = desk.jta(&format!("recover --json --wait 100 --log sub --resource b={b}"));
+        let alone = dir.jta(&format!("recover --json --wait 100 --log sub --resource b={b}"));
         let left = alone.exits(i32::from(in_doubt)).json();
         let waiting = usize::from(in_doubt);
         assert_eq!((ours(&left).len(), pair.prepared(&logs[1])[1]), (waiting, waiting));
         assert!(ours(&left).iter().all(|branch| branch["plan"] == "await_superior"));
 
-        let [head, sub] = ["log", "sub"].map(|log| Manager::open(desk.path(log)).unwrap());
+        let [head, sub] = ["log", "sub"].map(|log| Manager::open(dir.path(log)).unwrap());
         sub.register("b", Arc::new(MySqlSource::new(&b).unwrap())).unwrap();
         head.register("a", Arc::new(PgSource::new(&a).unwrap())).unwrap();
         head.register("sub", Arc::new(sub.subordinate())).unwrap();

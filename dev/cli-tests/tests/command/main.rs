@@ -1,7 +1,6 @@
 //! The `jta` command, and the manager under it, against real servers and real kills.
 
 mod arguments;
-mod desk;
 mod drills;
 mod faults;
 mod inspection;
@@ -13,3 +12,4 @@ mod read_only;
 mod security;
 mod server_kills;
 mod takeover;
+mod workdir;

@@ -6,7 +6,7 @@ use std::os::unix::process::ExitStatusExt;
 use jta_servers::{Database, MariaDb, Postgres};
 use serde_json::Value;
 
-use crate::desk::Desk;
+use crate::workdir::WorkDir;
 
 /// The resources `a` and `b`.
 pub(crate) struct Pair(pub(crate) [Database; 2]);
@@ -91,8 +91,8 @@ pub(crate) fn prepared(db: &Database, log: &str) -> Vec<String> {
     names
 }
 
-pub(crate) fn log_id(desk: &Desk, log: &str) -> String {
-    text(&desk.jta(&format!("log verify --json --log {log}")).exits(0).json()["log"])
+pub(crate) fn log_id(dir: &WorkDir, log: &str) -> String {
+    text(&dir.jta(&format!("log verify --json --log {log}")).exits(0).json()["log"])
 }
 
 pub(crate) fn text(value: &Value) -> String {
@@ -106,8 +106,8 @@ pub(crate) fn ours(report: &Value) -> Vec<&Value> {
 
 /// Has a process die by SIGKILL after exactly `steps`, which commas separate.
 #[track_caller]
-pub(crate) fn crash(desk: &Desk, shape: &str, [a, b]: &[String; 2], steps: &str) {
+pub(crate) fn crash(dir: &WorkDir, shape: &str, [a, b]: &[String; 2], steps: &str) {
     let steps = steps.split(", ").filter(|step| !step.is_empty());
-    let ended = desk.spawn(["crash", shape, a, b].into_iter().chain(steps)).end();
+    let ended = dir.spawn(["crash", shape, a, b].into_iter().chain(steps)).end();
     assert_eq!(ended.status.signal(), Some(9), "{ended:#?}");
 }

@@ -2,17 +2,17 @@
 
 use jta_servers::PgBouncer;
 
-use crate::desk::Desk;
 use crate::pair::{Pair, flags, log_id};
+use crate::workdir::WorkDir;
 
 /// Returns the drill's count of failed transactions, by their kind.
 fn drill(more: &str) -> serde_json::Value {
-    let (pair, desk) = (Pair::new(), Desk::new());
+    let (pair, dir) = (Pair::new(), WorkDir::new());
     let bouncer = PgBouncer::start(&pair.0[0]);
     let flags = flags([bouncer.url(), pair.0[1].url()]);
     let line = format!("drill --json --log log {flags} --threads 8 --seconds 2 --acks acks {more}");
-    let report = desk.start(&line).end_whenever().exits(0).json();
-    pair.audit_balanced(&log_id(&desk, "log"), &desk.lines("acks"));
+    let report = dir.start(&line).end_whenever().exits(0).json();
+    pair.audit_balanced(&log_id(&dir, "log"), &dir.lines("acks"));
     report["failed"].clone()
 }
 

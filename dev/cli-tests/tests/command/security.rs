@@ -4,14 +4,14 @@ use std::fs;
 
 use jta_servers::{MariaDb, Postgres, Settings};
 
-use crate::desk::Desk;
 use crate::pair::{Pair, flags, log_id};
+use crate::workdir::WorkDir;
 
 const SECRET: &str = "s3cret";
 
 #[test]
 fn no_mistake_makes_the_command_repeat_a_password() {
-    let desk = Desk::new();
+    let dir = WorkDir::new();
     let port = Postgres::shared().port();
     for url in [
         format!("postgres://app:{SECRET}@127.0.0.1:{port}/absent"),
@@ -41,7 +41,7 @@ fn no_mistake_makes_the_command_repeat_a_password() {
             "drill --last-resource URL",
             "tck --resource URL",
         ] {
-            let ended = desk.jta(&line.replace("URL", &url));
+            let ended = dir.jta(&line.replace("URL", &url));
             assert!(!ended.hides(SECRET).status.success(), "{line} with {url}");
         }
         for config in [
@@ -52,15 +52,15 @@ fn no_mistake_makes_the_command_repeat_a_password() {
             "resources = 'URL'",
             "log.url_env = 'URL'",
         ] {
-            desk.write("jta.toml", config.replace("URL", &url));
-            desk.jta("list --config jta.toml").exits(2).hides(SECRET);
+            dir.write("jta.toml", config.replace("URL", &url));
+            dir.jta("list --config jta.toml").exits(2).hides(SECRET);
         }
     }
 }
 
 #[test]
 fn passwords_come_from_the_environment_or_the_url_and_reach_no_command_line() {
-    let (mut desk, pair) = (Desk::new(), Pair::new());
+    let (mut dir, pair) = (WorkDir::new(), Pair::new());
     let ([a, b], password) = (&pair.0, format!("{SECRET} @/?&=%+é"));
     a.sql(&format!(
         "CREATE ROLE with_password; CREATE ROLE teller LOGIN PASSWORD '{password}' IN ROLE with_password; \
@@ -74,24 +74,24 @@ fn passwords_come_from_the_environment_or_the_url_and_reach_no_command_line() {
     let urls =
         |account: &str| [a.url().replace("postgres@", account), b.url().replace("root@", account)];
     let wrong = flags(urls(&format!("teller:{SECRET}@")));
-    desk.jta(&format!("check {wrong}"))
+    dir.jta(&format!("check {wrong}"))
         .exits(1)
         .says("authentication failed")
         .says("denied")
         .hides(SECRET);
     let encoded = urls(&format!("teller:{SECRET}%20%40%2F%3F%26%3D%25%2B%C3%A9@"));
-    desk.jta(&format!("check {}", flags(encoded.clone()))).exits(0).hides(SECRET);
+    dir.jta(&format!("check {}", flags(encoded.clone()))).exits(0).hides(SECRET);
 
     let [plain, _] = urls("teller@");
-    desk.environment = vec![("PASSWORD", password), ("URL", encoded[1].clone())];
+    dir.environment = vec![("PASSWORD", password), ("URL", encoded[1].clone())];
     let account = format!("url = '{plain}'\npassword_env = 'PASSWORD'");
-    desk.write(
+    dir.write(
         "jta.toml",
         format!("[log]\n{account}\n[resources.a]\n{account}\n[resources.b]\nurl_env = 'URL'"),
     );
     let mut drill =
-        desk.start("drill --config jta.toml --lease 1 --kills 1 --seconds 600 --acks acks");
-    desk.wait_for_commits("acks", &mut drill);
+        dir.start("drill --config jta.toml --lease 1 --kills 1 --seconds 600 --acks acks");
+    dir.wait_for_commits("acks", &mut drill);
     let is_child = |stat: String| {
         stat.rsplit(") ").next().unwrap().split(' ').nth(1) == Some(&drill.id().to_string())
     };
@@ -103,14 +103,14 @@ fn passwords_come_from_the_environment_or_the_url_and_reach_no_command_line() {
         ["drill", "--child"]
     );
     drill.interrupt().exits(0).hides(SECRET);
-    pair.audit_balanced(&log_id(&desk, &a.url()), &desk.lines("acks"));
+    pair.audit_balanced(&log_id(&dir, &a.url()), &dir.lines("acks"));
 }
 
 #[test]
 fn servers_that_require_tls_work_and_a_wrong_certificate_is_refused() {
     let tls = || Settings::new().require_tls();
     let (postgres, mariadb) = (Postgres::start_with(tls()), MariaDb::start_with(tls()));
-    let (desk, pair) = (Desk::new(), Pair::of(postgres.database(), mariadb.database()));
+    let (dir, pair) = (WorkDir::new(), Pair::of(postgres.database(), mariadb.database()));
     let urls = |right: bool| {
         let mut certificates = [postgres.certificates(), mariadb.certificates()].into_iter();
         pair.urls().map(|url| {
@@ -120,14 +120,14 @@ fn servers_that_require_tls_work_and_a_wrong_certificate_is_refused() {
         })
     };
     for refused in [urls(false), pair.urls().map(|url| url + "?sslmode=disable")] {
-        let report = desk.jta(&format!("check --json {}", flags(refused.clone()))).exits(1).json();
+        let report = dir.jta(&format!("check --json {}", flags(refused.clone()))).exits(1).json();
         assert_eq!([0, 1].map(|i| report["resources"][i]["fit"].clone()), [false, false]);
-        desk.jta(&format!("drill --log {}", refused[0])).exits(1);
+        dir.jta(&format!("drill --log {}", refused[0])).exits(1);
     }
     let (log, flags) = (urls(true)[0].clone(), flags(urls(true)));
     for mode in ["", "--async"] {
         let size = "--kills 1 --seconds 0.5 --lease 1 --acks acks";
-        desk.jta(&format!("drill --log {log} {flags} {size} {mode}")).exits(0);
+        dir.jta(&format!("drill --log {log} {flags} {size} {mode}")).exits(0);
     }
-    pair.audit_balanced(&log_id(&desk, &log), &desk.lines("acks"));
+    pair.audit_balanced(&log_id(&dir, &log), &dir.lines("acks"));
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use jta_servers::{Database, MariaDb, Postgres, Product, Settings, SqlServer};
 
-use crate::desk::{Desk, Running};
 use crate::pair::{Pair, drill_rows, prepared, text};
+use crate::workdir::{Running, WorkDir};
 
 /// What the server that is killed is to the drill.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,7 +19,7 @@ enum Role {
 
 struct Drill {
     running: Running,
-    desk: Desk,
+    dir: WorkDir,
     victim: Database,
     other: Option<Database>,
     name: String,
@@ -31,7 +31,7 @@ impl Drill {
             Product::Postgres => MariaDb::shared().database(),
             _ => Postgres::shared().database(),
         });
-        let (desk, victim) = (Desk::new(), server.database());
+        let (dir, victim) = (WorkDir::new(), server.database());
         let mut line = format!(
             "drill --json --log log --acks acks --kills 0 --seconds 7200 --threads 2 {mode} \
              --resource a={}",
@@ -44,16 +44,16 @@ impl Drill {
             line += " --last-resource a";
         }
         let name = format!("{product:?}, {role:?} {mode}");
-        Self { running: desk.start(&line), desk, victim, other, name }
+        Self { running: dir.start(&line), dir, victim, other, name }
     }
 
     fn carries_on(&mut self) {
-        self.desk.wait_for_commits("acks", &mut self.running);
+        self.dir.wait_for_commits("acks", &mut self.running);
     }
 
     fn holds(mut self, kills: u32) {
         let report = self.running.interrupt().exits(0).json();
-        let (log, acknowledged) = (text(&report["log"]), self.desk.lines("acks"));
+        let (log, acknowledged) = (text(&report["log"]), self.dir.lines("acks"));
         let failures = report["failed"].as_object().unwrap();
         let counts = failures.iter().map(|(kind, failed)| format!("{kind} {}", failed["count"]));
         println!("\n{}: {kills} kills; failed: {:?}", self.name, counts.collect::<Vec<_>>());

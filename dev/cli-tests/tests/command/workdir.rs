@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
-pub(crate) struct Desk {
+pub(crate) struct WorkDir {
     folder: TempDir,
     pub(crate) environment: Vec<(&'static str, String)>,
 }
@@ -30,7 +30,7 @@ pub(crate) struct Ended {
     pub(crate) err: String,
 }
 
-impl Desk {
+impl WorkDir {
     pub(crate) fn new() -> Self {
         Self { folder: TempDir::new().unwrap(), environment: Vec::new() }
     }
