@@ -28,8 +28,9 @@ impl Settings {
 
     /// Turns MariaDB's binary log on, and syncs it at each commit.
     pub fn binary_log(mut self) -> Self {
-        let pairs = Self::new().set("log_bin", "binlog").set("sync_binlog", 1).pairs;
-        self.pairs.splice(..0, pairs);
+        let logging = Self::new().set("log_bin", "binlog").set("sync_binlog", 1);
+        // Without this the server refuses the stored functions that tests create.
+        self.pairs.splice(..0, logging.set("log_bin_trust_function_creators", 1).pairs);
         self
     }
 
