@@ -62,33 +62,26 @@
 //! | `tokio` | `Manager::run_async` and the other async forms, on the same manager and log |
 //! | `metrics` | the figures of [`Stats`], through the `metrics` crate |
 
-mod builder;
-mod context;
-mod coordinator;
-mod directory;
-mod guard;
-mod inspection;
-mod job;
-mod journal;
-mod limits;
-mod live;
-mod machine;
-mod manager;
-mod platform;
-mod recovery;
-mod resource;
-mod scope;
-mod shutdown;
-mod stats;
-mod subordinate;
-#[cfg(feature = "tokio")]
-mod task;
-mod transaction;
-mod watch;
+// The layers, from the bottom up. Each uses only those before it, which `tests/layers.rs` checks.
+pub(crate) mod config;
+pub(crate) mod limits;
 
-pub use builder::Builder;
-pub use guard::Guard;
-pub use inspection::{Plan, PreparedBranch, list_branches, resolve_branches};
+pub(crate) mod platform;
+
+pub(crate) mod protocol;
+
+pub(crate) mod io;
+
+pub(crate) mod recovery;
+
+pub(crate) mod transaction;
+
+pub(crate) mod api;
+
+pub use api::{
+    Attribute, Builder, Guard, Manager, Plan, PreparedBranch, Scope, SubordinateClient,
+    SubordinateConnection, SubordinateSource, Terminator, list_branches, resolve_branches,
+};
 pub use jta_api;
 #[cfg(feature = "tokio")]
 pub use jta_api::{AsyncSynchronization, AsyncTransaction, AsyncTransactionManager, BoxFuture};
@@ -99,8 +92,5 @@ pub use jta_api::{
 pub use jta_log;
 pub use jta_log::{LogError, LogErrorKind, MemoryLog};
 pub use jta_xa;
-pub use manager::Manager;
 pub use recovery::{Recovery, Resolution, Stranger};
-pub use scope::{Attribute, Scope};
-pub use stats::{Latency, Stats};
-pub use subordinate::{SubordinateClient, SubordinateConnection, SubordinateSource, Terminator};
+pub use transaction::{Latency, Stats};

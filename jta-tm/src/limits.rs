@@ -9,7 +9,7 @@ pub(crate) const MAX_RESOURCES: usize = 4_096;
 /// Bytes in a resource's name.
 pub(crate) const MAX_NAME_SIZE: usize = 255;
 /// Threads that make blocking calls for others.
-pub(crate) const MAX_HELPER_THREADS: usize = 512;
+pub(crate) const MAX_BLOCKING_THREADS: usize = 512;
 /// Recovery's calls to one resource that have outlived their deadline and still hold a thread.
 pub(crate) const MAX_STUCK_CALLS: usize = 4;
 /// Transactions remembered for a retry, beyond which a rollback is left to the next scan.

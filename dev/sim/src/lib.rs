@@ -4,7 +4,12 @@
 //! clock. One seed decides the workload, the schedule and every fault, so a [`Failure`] replays
 //! exactly. `docs/guarantees.md` lists what is checked.
 
-include!("manager_sources.rs");
+// All of `jta-tm`. Its modules become this crate's, but for `platform`, which is replaced below.
+#[allow(dead_code, unexpected_cfgs, unreachable_pub, unused_imports)]
+#[allow(clippy::modulo_one, reason = "there is one shard here")]
+#[path = "../../../jta-tm/src/lib.rs"]
+mod manager;
+use manager::*;
 
 mod platform;
 mod sim;

@@ -98,23 +98,23 @@ impl Platform {
     }
 
     pub(crate) fn spawn(&self, task: BoxFuture<'static, ()>) {
-        executor::spawn_as(self.0, Role::Keeper, task);
+        executor::spawn_as(self.0, Role::Executor, task);
     }
 
     /// A dead process must not wait for anything either.
-    pub(crate) fn is_background(&self) -> bool {
-        !executor::is_alive(self.0) || executor::role() == Role::Keeper
+    pub(crate) fn is_executor_thread(&self) -> bool {
+        !executor::is_alive(self.0) || executor::role() == Role::Executor
     }
 
     pub(crate) fn is_inherited(&self) -> bool {
         false
     }
 
-    pub(crate) fn offload(&self, job: Box<dyn FnOnce() + Send>) {
+    pub(crate) fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
         executor::spawn(self.0, async { job() });
     }
 
-    pub(crate) fn alarm(&self, time: Instant) -> Alarm {
+    pub(crate) fn timer(&self, time: Instant) -> Alarm {
         Alarm::at(time.saturating_duration_since(*ORIGIN))
     }
 }

@@ -1,8 +1,11 @@
-//! Threads, locks and clocks. The rest of the crate reaches them only through this module, so that
-//! a simulation can compile the same sources against its own.
+//! Threads, locks and clocks. The rest of the crate reaches them only through this module.
+//!
+//! That makes it the seam for simulation: a crate that supplies its own `platform`, with the same
+//! items, can compile every other module unchanged. So the files below must not use each other
+//! through `crate::platform`.
 
-mod helpers;
-mod keeper;
+mod blocking_pool;
+mod executor;
 mod thread;
 
 use std::future::Future;
@@ -16,9 +19,9 @@ use std::time::{Instant, SystemTime};
 
 use jta_xa::BoxFuture;
 
-use helpers::Helpers;
-pub(crate) use keeper::Alarm;
-use keeper::Keeper;
+use blocking_pool::BlockingPool;
+use executor::Executor;
+pub(crate) use executor::Timer;
 // It does not poison: no code of others runs under a lock, so no panic leaves one half done.
 pub(crate) use parking_lot::Mutex;
 pub(crate) use std::thread_local as per_thread;
@@ -26,7 +29,7 @@ pub(crate) use thread::{
     Lasting, TaskId, at_thread_exit, current_task, in_runtime, is_polled, lasting,
 };
 
-/// How many parts the table of live transactions has, so that threads seldom share one.
+/// How many parts the transaction table has, so that threads seldom share one.
 pub(crate) const SHARDS: usize = 32;
 
 #[inline]
@@ -41,15 +44,15 @@ pub(crate) fn wall_clock() -> SystemTime {
 
 /// One manager's threads. They end when it is dropped.
 pub(crate) struct Platform {
-    keeper: Keeper,
-    helpers: Helpers,
+    executor: Executor,
+    pool: BlockingPool,
     process: forkguard::Guard,
 }
 
 impl Platform {
     pub(crate) fn start() -> io::Result<Self> {
         let process = forkguard::Guard::try_new().map_err(io::Error::other)?;
-        Ok(Self { keeper: Keeper::start()?, helpers: Helpers::start()?, process })
+        Ok(Self { executor: Executor::start()?, pool: BlockingPool::start()?, process })
     }
 
     /// Whether this process is a forked child of the one that has the threads. Makes no system call.
@@ -58,24 +61,24 @@ impl Platform {
         self.process.clone().detected_fork()
     }
 
-    /// Runs a task, which must never block, in the background.
+    /// Runs a task, which must never block, on the executor.
     pub(crate) fn spawn(&self, task: BoxFuture<'static, ()>) {
-        self.keeper.spawn(task);
+        self.executor.spawn(task);
     }
 
-    /// Whether the calling thread is the one that runs background tasks, and so must not wait.
-    pub(crate) fn is_background(&self) -> bool {
-        self.keeper.is_current()
+    /// Whether the calling thread is the executor's, and so must not wait.
+    pub(crate) fn is_executor_thread(&self) -> bool {
+        self.executor.is_current()
     }
 
-    /// Runs a job, which may block, on a helper thread.
-    pub(crate) fn offload(&self, job: Box<dyn FnOnce() + Send>) {
-        self.helpers.submit(job);
+    /// Runs a job, which may block, in the blocking pool.
+    pub(crate) fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
+        self.pool.submit(job);
     }
 
     /// A future that is ready at `time`.
-    pub(crate) fn alarm(&self, time: Instant) -> Alarm {
-        self.keeper.alarm(time)
+    pub(crate) fn timer(&self, time: Instant) -> Timer {
+        self.executor.timer(time)
     }
 }
 

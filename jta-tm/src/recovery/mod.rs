@@ -1,22 +1,33 @@
 //! Finishing what completions and earlier runs have left.
 //!
-//! The `ledger` holds it. One task for each resource (`station`) makes a `pass` over that resource
-//! from time to time, so a dead one delays no other. The `supervisor` reads and rewrites the log.
+//! One task reads the log. One more task for each resource makes a pass over that resource from
+//! time to time, so a dead resource delays no other.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `table` | hold the unfinished transactions, and say in which state a transaction is |
+//! | `trigger` | say when a task runs next |
+//! | `resource` | hold what recovery remembers of one resource |
+//! | `service` | take over from completions, and rewrite and retire records |
+//! | `presumed_abort` | decide a transaction that the log has no record of |
+//! | `markers` | ask after a last resource's markers, and delete them |
+//! | `pass` | scan one resource, and retry its branches |
+//! | `tasks` | run the passes, and read the log |
+//! | `operator`, `report` | carry out an operator's decision, and say what is left |
 
-mod duty;
-mod entry;
-mod ledger;
+mod markers;
 mod operator;
 mod pass;
-mod presumption;
+mod presumed_abort;
 mod report;
-mod station;
-mod supervisor;
+mod resource;
+mod service;
+mod table;
+mod tasks;
+mod trigger;
 
-pub(crate) use duty::Duty;
-pub(crate) use entry::Entry;
-pub(crate) use ledger::Ledger;
 pub use operator::Resolution;
+pub(crate) use report::Backlog;
 pub use report::{Recovery, Stranger};
-pub(crate) use station::{Station, attend};
-pub(crate) use supervisor::supervise;
+pub(crate) use service::{InFlight, RecoveryService};
+pub(crate) use table::Entry;

@@ -6,18 +6,15 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use jta_api::{Cause, Error, ErrorKind, Fault, Result};
 use jta_log::{Decision, Record, Serial};
-use jta_xa::{TransactionId, XaResult};
+use jta_xa::XaResult;
 
-use super::Entry;
-use super::ledger::Standing;
 use super::pass::Pass;
-use super::presumption::Sites;
-use super::supervisor::finished_already;
-use crate::coordinator::Coordinator;
-use crate::machine::Goal;
-use crate::platform::{now, wall_clock};
-use crate::resource::{BranchId, Driver};
-use crate::watch::from_now;
+use super::presumed_abort::{SiteConnections, presumed_abort};
+use super::service::{RecoveryService, finished_already};
+use super::table::RecoveryState;
+use crate::io::{BranchId, from_now};
+use crate::platform::now;
+use crate::protocol::{Branch, Unfinished};
 
 /// The pause between two looks at a branch that another pass is finishing.
 const BUSY_PAUSE: Duration = Duration::from_millis(5);
@@ -30,7 +27,7 @@ pub enum Resolution {
     Commit,
     /// Roll them back.
     Rollback,
-    /// The damage has been dealt with: let the log and the resources forget it.
+    /// The heuristic outcome has been dealt with: let the log and the resources forget it.
     Forget,
 }
 
@@ -38,29 +35,17 @@ fn refusal(serial: Serial, message: &str) -> Error {
     Error::new(ErrorKind::IllegalState, message).with_transaction(serial.transaction_id())
 }
 
-impl Coordinator {
-    /// Returns what is left of the transaction afterwards.
+impl RecoveryService {
+    /// Resolves a transaction that is not in flight, and returns what is left of it.
     pub(crate) async fn resolve(
         &self,
-        id: &TransactionId,
+        serial: Serial,
         resolution: Resolution,
         force: bool,
     ) -> Result<Option<Record>> {
-        self.check_running()?;
-        let serial = Serial::from_transaction_id(id).filter(|serial| serial.log == self.log_id);
-        let serial = serial.ok_or_else(|| {
-            Error::new(ErrorKind::InvalidTransaction, "it is no transaction of this log")
-                .with_transaction(*id)
-        })?;
-        if let Some(transaction) = self.live.get(&serial)
-            && (resolution == Resolution::Forget
-                || transaction.decide(None, Driver::Task).await.is_none())
-        {
-            return Err(refusal(serial, "the transaction is still running"));
-        }
         match resolution {
-            Resolution::Commit => self.overrule(serial, Goal::Commit, force).await?,
-            Resolution::Rollback => self.overrule(serial, Goal::Rollback, force).await?,
+            Resolution::Commit => self.overrule(serial, Decision::Commit, force).await?,
+            Resolution::Rollback => self.overrule(serial, Decision::Rollback, force).await?,
             Resolution::Forget => self.forget(serial, force).await?,
         }
         tracing::warn!(transaction = %serial, ?resolution, force, "resolved by an operator");
@@ -68,136 +53,104 @@ impl Coordinator {
         if resolution == Resolution::Forget && force {
             self.give_up(serial).await?;
         }
-        Ok(self.ledger.lock().entries.get(&serial).map(Entry::to_record))
+        Ok(self.look(&serial, Unfinished::to_record))
     }
 
     /// Passes over every resource for one transaction alone, once for each commit order.
     pub(crate) async fn finish_now(&self, serial: Serial) {
-        let left = || {
-            let ledger = self.ledger.lock();
-            let legs = ledger.entries.get(&serial).map_or(&[][..], |entry| &entry.legs);
-            legs.iter().filter(|leg| !leg.is_over() && leg.damage().is_none()).count()
-        };
-        let busy = || {
-            let ledger = self.ledger.lock();
-            let entry = ledger.entries.get(&serial);
-            entry.is_some_and(|entry| entry.legs.iter().any(|leg| leg.call().is_some()))
-        };
+        let count = |t: &Unfinished| t.branches().iter().filter(|b| b.needs_recovery()).count();
+        let left = || self.look(&serial, count).unwrap_or(0);
         loop {
             let before = left();
-            let passes =
-                self.directory.recoverable_indexes().map(|i| Pass::run(self, i, Some(serial), 0));
-            join_all(passes).await;
+            let resources = self.io.registry.recoverable();
+            join_all(resources.map(|(index, _)| Pass::run(self, index, Some(serial), 0))).await;
             // A background pass may have taken a branch first, and its answer is ours too.
-            let deadline = from_now(self.settings.call_deadline);
-            while busy() && now() < deadline {
-                self.platform.alarm(from_now(BUSY_PAUSE)).await;
+            let deadline = from_now(self.io.config.call_deadline);
+            while self.look(&serial, Unfinished::is_busy) == Some(true) && now() < deadline {
+                self.io.platform.timer(from_now(BUSY_PAUSE)).await;
             }
             if left() == 0 || left() >= before {
                 break;
             }
         }
-        self.record_damage().await;
+        self.record_heuristics().await;
         self.retire_if_finished(&serial);
         self.retire_leftovers().await;
-        self.nudge_all();
+        self.wake_all();
     }
 
-    async fn overrule(&self, serial: Serial, goal: Goal, force: bool) -> Result<()> {
-        let standing = self.ledger.lock().standing(&serial);
-        match standing {
-            Standing::Entered => {}
-            Standing::Undecided => self.enter_found(serial, goal, force).await?,
-            Standing::Unreadable => {
+    async fn overrule(&self, serial: Serial, decision: Decision, force: bool) -> Result<()> {
+        let state = self.table.lock().state(&serial);
+        match state {
+            RecoveryState::Listed => {}
+            RecoveryState::Unlogged => self.find_branches(serial, decision, force).await?,
+            RecoveryState::Unreadable => {
                 return Err(refusal(serial, "the log cannot be read at present"));
             }
-            Standing::Elsewhere => {
+            RecoveryState::Elsewhere => {
                 return Err(refusal(serial, "another live instance answers for it"));
             }
-            Standing::UnknownIncarnation => {
+            RecoveryState::UnknownIncarnation => {
                 let message = "it began under an opening that this log does not know";
                 return Err(Error::new(ErrorKind::InvalidTransaction, message)
                     .with_transaction(serial.transaction_id()));
             }
         }
-        self.rewrite(serial, |entry| {
-            match entry.goal() {
-                Some(decided) if decided == goal => return Ok(()),
-                Some(decided) if !force => {
-                    let message =
-                        format!("its decision is {decided:?}; going against that needs force");
-                    return Err(refusal(serial, &message));
-                }
-                _ if entry.legs.iter().any(|leg| leg.call().is_some()) => {
-                    return Err(refusal(serial, "recovery is finishing it at this moment"));
-                }
-                _ => entry.decide(goal),
+        self.rewrite(serial, |transaction| match transaction.decision() {
+            decided if decided == decision => Ok(()),
+            decided if !transaction.is_in_doubt() && !force => {
+                let message =
+                    format!("its decision is {decided:?}; going against that needs force");
+                Err(refusal(serial, &message))
             }
-            entry.record.by_operator = entry.record.superior.is_some();
-            Ok(())
+            _ if transaction.is_busy() => {
+                Err(refusal(serial, "recovery is finishing it at this moment"))
+            }
+            _ => {
+                transaction.overrule(decision);
+                Ok(())
+            }
         })
         .await
     }
 
     /// Makes an entry for a transaction that only its prepared branches tell of.
-    async fn enter_found(&self, serial: Serial, goal: Goal, force: bool) -> Result<()> {
-        let mut found =
-            Entry::new(Record::new(serial, Decision::Rollback, wall_clock(), vec![]), vec![]);
-        for registered in self.directory.recoverable() {
+    async fn find_branches(&self, serial: Serial, decision: Decision, force: bool) -> Result<()> {
+        let mut found = presumed_abort(serial);
+        for (_, registered) in self.io.registry.recoverable() {
             let scan = async {
-                let connection = registered.connect(self.background()).await?;
-                let listed = connection.scan(self.background()).await?;
+                let connection = registered.connect(self.dispatcher()).await?;
+                let listed = connection.scan(self.dispatcher()).await?;
                 let ids = listed.iter().filter_map(BranchId::from_xid);
                 for id in ids.filter(|id| id.serial == serial) {
-                    found.include(id.number, &registered.name, connection.info.identity());
+                    found.transaction.include(
+                        id.number,
+                        &registered.name,
+                        connection.info.identity(),
+                    );
                 }
                 XaResult::Ok(())
             };
-            // A branch that a rollback misses is rolled back later; one that a commit misses, too.
-            if let (Err(error), Goal::Commit) = (scan.await, goal) {
+            // Presumed abort later rolls back a branch that this misses, so a commit must miss none.
+            if let (Err(error), Decision::Commit) = (scan.await, decision) {
                 return Err(Error::new(ErrorKind::System, "cannot find all of its branches")
                     .with_cause(Cause::Resource)
                     .with_fault(Fault::new(&registered.name, error)));
             }
         }
-        if found.legs.is_empty() {
+        if found.transaction.branches().is_empty() {
             return Err(finished_already(serial));
         }
-        match self.enter_undecided(serial, &mut Sites::new()).await {
+        match self.decide_unlogged(serial, &mut SiteConnections::new()).await {
             Ok(_) => {}
-            Err(_) if force => drop(self.enter(found.clone())),
+            Err(_) if force => drop(self.insert_if_unlogged(found.clone())),
             Err(error) => {
                 return Err(refusal(serial, &format!("{error}; deciding without it needs force")));
             }
         }
-        if let Some(entry) = self.ledger.lock().entries.get_mut(&serial) {
-            for branch in &found.record.branches {
-                entry.include(branch.number, &branch.resource, &branch.identity);
-            }
-        }
-        Ok(())
-    }
-
-    /// Gives up the branches that recovery has just failed to finish. It does so one commit order
-    /// at a time, so that a branch that only waited for an earlier one still follows the decision.
-    async fn give_up(&self, serial: Serial) -> Result<()> {
-        let entry = || self.ledger.lock().entries.get(&serial).cloned();
-        let orders = entry().into_iter().flat_map(|entry| entry.legs).map(|leg| leg.order);
-        for order in orders.collect::<BTreeSet<_>>() {
-            if !entry().is_some_and(|mut entry| entry.give_up(order)) {
-                continue;
-            }
-            let given_up = self.rewrite(serial, |entry| {
-                entry.give_up(order);
-                Ok(())
-            });
-            match given_up.await {
-                // Recovery has finished it after all.
-                Err(error) if error.kind() == ErrorKind::InvalidTransaction => break,
-                given_up => given_up?,
-            }
-            if entry().is_some_and(|entry| entry.is_pending()) {
-                self.finish_now(serial).await;
+        if let Some(entry) = self.table.lock().get_mut(&serial) {
+            for branch in &found.transaction.header().branches {
+                entry.transaction.include(branch.number, &branch.resource, &branch.identity);
             }
         }
         Ok(())
@@ -206,19 +159,43 @@ impl Coordinator {
     /// Lets the heuristic outcomes go. Without `force`, it refuses a transaction that has none.
     pub(crate) async fn forget(&self, serial: Serial, force: bool) -> Result<()> {
         let reachable =
-            |name: &str| self.directory.named(name).is_none_or(|known| known.recoverable);
-        self.rewrite(serial, |entry| {
-            if entry.goal().is_none() {
+            |name: &str| self.io.registry.find(name).is_none_or(|(_, known)| known.recoverable);
+        self.rewrite(serial, |transaction| {
+            if transaction.is_in_doubt() {
                 return Err(refusal(serial, "it is in doubt: commit it or roll it back first"));
             }
-            let spoilt = entry.is_damaged() || entry.record.by_operator;
-            if !spoilt && !force {
+            if transaction.heuristic().is_none() && !force {
                 let message = "it has no damage to forget; dropping its decision needs force";
                 return Err(refusal(serial, message));
             }
-            entry.forget(reachable);
+            transaction.forget(reachable);
             Ok(())
         })
         .await
+    }
+
+    /// Gives up the branches that recovery has just failed to finish. It does so one commit order
+    /// at a time, so that a branch that only waited for an earlier one still follows the decision.
+    async fn give_up(&self, serial: Serial) -> Result<()> {
+        let orders = |t: &Unfinished| t.branches().iter().map(Branch::order).collect();
+        let orders: BTreeSet<_> = self.look(&serial, orders).unwrap_or_default();
+        for order in orders {
+            if self.look(&serial, |transaction| transaction.clone().give_up(order)) != Some(true) {
+                continue;
+            }
+            let given_up = self.rewrite(serial, |transaction| {
+                transaction.give_up(order);
+                Ok(())
+            });
+            match given_up.await {
+                // Recovery has finished it after all.
+                Err(error) if error.kind() == ErrorKind::InvalidTransaction => break,
+                given_up => given_up?,
+            }
+            if self.look(&serial, Unfinished::is_pending) == Some(true) {
+                self.finish_now(serial).await;
+            }
+        }
+        Ok(())
     }
 }

@@ -1,49 +1,29 @@
-//! One pass over one resource, on a fresh connection: scan it, and finish what can be finished.
+//! One pass over one resource, on a new connection. It scans the resource, and retries each branch
+//! that has yet to follow its decision.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
 use jta_log::Serial;
 use jta_xa::{XaCode, XaError, XaResult, Xid};
 
-use super::ledger::Standing;
-use super::presumption::{Sites, from_marker};
-use super::station::MARKER_BATCH;
-use crate::coordinator::Coordinator;
-use crate::directory::Registered;
-use crate::machine::{Call, Leg, Reply, Stage};
-use crate::resource::{BranchId, Resource};
-use crate::watch::{before, from_now, give_way};
+use super::presumed_abort::SiteConnections;
+use super::resource::{Findings, Problem};
+use super::service::RecoveryService;
+use super::table::RecoveryState;
+use crate::io::{BranchId, Registered, Resource, before, from_now, yield_now};
+use crate::protocol::{Branch, Call, Reply, Retry};
 
 /// After this many lost replies in a row, the connection counts as dead.
-const PATIENCE: usize = 3;
-/// How many branches a pass finishes before it lets other tasks run.
-const STRIDE: usize = 64;
+const MAX_LOST_REPLIES: usize = 3;
+/// How many branches a pass retries before it lets other tasks run.
+const BRANCHES_PER_TURN: usize = 64;
 
-/// Tells problems apart, so that each is reported once however often it is met.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Topic {
-    Reach,
-    Branch,
-    Identity,
-    LastResource,
-    Markers,
-    UnknownIncarnation,
-}
-
-#[derive(Default, Clone)]
-pub(super) struct Findings {
-    pub(super) problems: BTreeMap<Topic, XaError>,
-    /// Branches in our format that are not this log's to end.
-    pub(super) strangers: Vec<Xid>,
-    /// Branches of this log that another live instance answers for.
-    pub(super) elsewhere: usize,
-    /// Another pass may get further.
-    pub(super) retry: bool,
-}
+/// A branch to retry, and whether the scan listed it.
+type Work = (BranchId, bool);
 
 pub(super) struct Pass<'a> {
-    coordinator: &'a Coordinator,
+    service: &'a RecoveryService,
     index: u32,
     registered: &'a Registered,
     /// An operator's pass touches this transaction alone.
@@ -53,332 +33,248 @@ pub(super) struct Pass<'a> {
 
 impl<'a> Pass<'a> {
     pub(super) async fn run(
-        coordinator: &'a Coordinator,
+        service: &'a RecoveryService,
         index: u32,
         only: Option<Serial>,
         round: usize,
     ) -> Findings {
-        let registered = coordinator.directory.get(index);
-        let mut pass = Self { coordinator, index, registered, only, findings: Findings::default() };
-        if let Err(error) = pass.visit(round).await {
-            pass.fail(Topic::Reach, error);
+        let registered = service.io.registry.get(index);
+        let mut pass = Self { service, index, registered, only, findings: Findings::default() };
+        if let Err(error) = pass.scan_and_retry(round).await {
+            pass.findings.fail(Problem::Unreachable, error);
             // Nothing was learnt of them, so they are still there and need no second warning.
-            pass.findings.strangers.clone_from(&registered.station.findings.lock().strangers);
+            pass.findings.orphans.clone_from(&service.resource(index).last_pass.lock().orphans);
         }
         pass.findings
     }
 
-    async fn visit(&mut self, round: usize) -> XaResult<()> {
-        let via = self.coordinator.background();
-        // Before the scan: a branch that prepared after it would seem to be gone.
-        let owed = self.owed();
-        let connection = self.registered.connect(via).await?;
-        let scanned = connection.scan(via).await?;
-        let (listed, undecided) = self.sort(&scanned).await;
-        // Not by `listed`, which leaves out a transaction that is still handing itself over.
-        let present: BTreeSet<_> = scanned.iter().filter_map(BranchId::from_xid).collect();
-        let absent = owed.into_iter().filter(|id| !present.contains(id));
-        let mut work: Vec<_> = listed.iter().map(|id| (*id, true)).collect();
+    async fn scan_and_retry(&mut self, round: usize) -> XaResult<()> {
+        let dispatcher = self.service.dispatcher();
+        // This comes before the scan: a branch that prepared after the scan would seem to be gone.
+        let expected = self.expected_branches();
+        let connection = self.registered.connect(dispatcher).await?;
+        let scanned = connection.scan(dispatcher).await?;
+        let (listed, unlogged) = self.classify(&scanned).await;
+        // `listed` would not do here, since it leaves out a transaction that is still in flight.
+        let present = our_format(&scanned);
+        let absent = expected.into_iter().filter(|id| !present.contains(id));
+        let mut work: Vec<Work> = listed.iter().map(|id| (*id, true)).collect();
         work.extend(absent.map(|id| (id, false)));
         // Branches that always fail must not always come first.
-        let turn = (round * PATIENCE) % work.len().max(1);
+        let turn = (round * MAX_LOST_REPLIES) % work.len().max(1);
         work.rotate_left(turn);
-        self.finish(&connection, work).await;
-        if !undecided.is_empty() {
-            let work = self.decide(&connection, undecided).await?;
-            self.finish(&connection, work).await;
+        self.retry(&connection, work).await;
+        if !unlogged.is_empty() {
+            let work = self.decide(&connection, unlogged).await?;
+            self.retry(&connection, work).await;
         }
         if connection.info.is_replica() {
-            // Even with nothing owed: the primary may have branches that no entry tells of.
-            let problem = mismatch(&connection, connection.info.identity());
-            self.findings.problems.entry(Topic::Identity).or_insert(problem);
+            // Even if nothing is pending, the primary may have branches that no entry tells of.
+            self.findings.note(Problem::Identity, connection.mismatch(connection.info.identity()));
         }
         if self.only.is_none() {
-            self.ask_after_lost_replies().await;
-            if let Err(error) = self.tend_markers(&connection).await {
-                self.fail(Topic::Markers, error);
-            }
+            self.service.pass_over_markers(self.index, &connection, &mut self.findings).await;
         }
         Ok(())
     }
 
-    fn fail(&mut self, topic: Topic, error: XaError) {
-        self.findings.problems.entry(topic).or_insert(error);
-        self.findings.retry = true;
-    }
-
-    /// The unfinished branches that the ledger places in this resource.
-    fn owed(&self) -> Vec<BranchId> {
-        let ledger = self.coordinator.ledger.lock();
-        let mut owed = Vec::new();
-        for (serial, entry) in &ledger.entries {
-            for (leg, branch) in entry.legs.iter().zip(&entry.record.branches) {
-                if branch.resource == self.registered.name
-                    && self.only.is_none_or(|only| only == *serial)
-                    && entry.goal().is_some()
-                    && !leg.is_over()
-                    && leg.damage().is_none()
-                {
-                    owed.push(BranchId { serial: *serial, number: branch.number });
+    /// The unfinished branches that the table places in this resource.
+    fn expected_branches(&self) -> Vec<BranchId> {
+        let mut expected = Vec::new();
+        for entry in self.service.table.lock().entries() {
+            let (serial, transaction) = (entry.serial(), &entry.transaction);
+            if transaction.is_in_doubt() || self.only.is_some_and(|only| only != serial) {
+                continue;
+            }
+            for (branch, stored) in
+                transaction.branches().iter().zip(&transaction.header().branches)
+            {
+                if stored.resource == self.registered.name && branch.needs_recovery() {
+                    expected.push(BranchId { serial, number: stored.number });
                 }
             }
         }
-        owed
+        expected
     }
 
-    /// `None` while the transaction is in flight.
-    fn standing(&self, serial: &Serial) -> Option<Standing> {
-        let coordinator = self.coordinator;
-        (!coordinator.live.contains(serial)).then(|| coordinator.ledger.lock().standing(serial))
-    }
-
-    /// Sorts a scan into the branches that have an entry, and those that have no decision.
-    async fn sort(&mut self, scanned: &[Xid]) -> (BTreeSet<BranchId>, Vec<BranchId>) {
-        let coordinator = self.coordinator;
+    /// Sorts a scan into the branches that have an entry, and those that have no logged decision.
+    async fn classify(&mut self, scanned: &[Xid]) -> (BTreeSet<BranchId>, Vec<BranchId>) {
+        let (service, io) = (self.service, &self.service.io);
         let (ours, others): (Vec<_>, Vec<_>) = scanned
             .iter()
             .filter_map(BranchId::from_xid)
             .filter(|id| self.only.is_none_or(|only| only == id.serial))
-            .partition(|id| id.serial.log == coordinator.log_id);
-        self.findings.strangers.extend(others.into_iter().map(BranchId::xid));
+            .partition(|id| id.serial.log == io.log_id);
+        self.findings.orphans.extend(others.into_iter().map(BranchId::xid));
         let unknown =
-            |id: &BranchId| self.standing(&id.serial) == Some(Standing::UnknownIncarnation);
-        if coordinator.lease.is_some() && ours.iter().any(unknown) {
+            |id: &BranchId| service.state(&id.serial) == Some(RecoveryState::UnknownIncarnation);
+        if io.lease.is_some() && ours.iter().any(unknown) {
             // On a shared log, it is most likely an instance that has just started.
-            let deadline = from_now(coordinator.settings.call_deadline);
-            before(&coordinator.platform, deadline, coordinator.supervisor.demand()).await;
+            let deadline = from_now(io.config.call_deadline);
+            before(&io.platform, deadline, service.log_trigger.request()).await;
         }
-        let (mut entered, mut undecided) = (BTreeSet::new(), Vec::new());
+        let (mut listed, mut unlogged) = (BTreeSet::new(), Vec::new());
         for id in ours {
-            match self.standing(&id.serial) {
+            match service.state(&id.serial) {
                 None => {}
-                Some(Standing::Entered) => drop(entered.insert(id)),
-                Some(Standing::Undecided) => undecided.push(id),
-                Some(Standing::Elsewhere) => self.findings.elsewhere += 1,
-                Some(Standing::Unreadable) => self.findings.retry = true,
-                Some(Standing::UnknownIncarnation) => {
+                Some(RecoveryState::Listed) => drop(listed.insert(id)),
+                Some(RecoveryState::Unlogged) => unlogged.push(id),
+                Some(RecoveryState::Elsewhere) => self.findings.elsewhere += 1,
+                Some(RecoveryState::Unreadable) => self.findings.retry = true,
+                Some(RecoveryState::UnknownIncarnation) => {
                     let xid = id.xid();
                     let message = format!(
                         "branch {xid} bears this log's id, but an opening that the log does not \
                          know: the log may be a copy, or restored from a backup"
                     );
-                    let problem = XaError::new(XaCode::NOTA, message);
-                    self.findings.problems.entry(Topic::UnknownIncarnation).or_insert(problem);
-                    self.findings.strangers.push(xid);
+                    let error = XaError::new(XaCode::NOTA, message);
+                    self.findings.note(Problem::UnknownIncarnation, error);
+                    self.findings.orphans.push(xid);
                 }
             }
         }
-        (entered, undecided)
+        (listed, unlogged)
     }
 
-    /// Gives an entry to each branch for which the log has no decision: a commit if a last resource
-    /// holds its marker, and otherwise a rollback.
+    /// Gives an entry to each branch for which the log has no decision.
     async fn decide(
         &mut self,
         connection: &Resource,
-        undecided: Vec<BranchId>,
-    ) -> XaResult<Vec<(BranchId, bool)>> {
-        let coordinator = self.coordinator;
+        unlogged: Vec<BranchId>,
+    ) -> XaResult<Vec<Work>> {
+        let service = self.service;
         // The transaction may simply have finished since the first scan.
-        let scanned = connection.scan(coordinator.background()).await?;
-        let still: BTreeSet<_> = scanned.iter().filter_map(BranchId::from_xid).collect();
-        let (mut work, mut sites) = (Vec::new(), Sites::new());
-        for id in undecided.into_iter().filter(|id| still.contains(id)) {
-            match coordinator.enter_undecided(id.serial, &mut sites).await {
+        let still = our_format(&connection.scan(service.dispatcher()).await?);
+        let (mut work, mut sites) = (Vec::new(), SiteConnections::new());
+        for id in unlogged.into_iter().filter(|id| still.contains(id)) {
+            match service.decide_unlogged(id.serial, &mut sites).await {
                 Ok(true) => {
-                    // Owed from now on, even if this pass gives up and the next does not list it.
-                    if let Some(entry) = coordinator.ledger.lock().entries.get_mut(&id.serial) {
-                        entry.include(id.number, &self.registered.name, connection.info.identity());
+                    // It is pending from now on, even if this pass gives up and the next misses it.
+                    if let Some(entry) = service.table.lock().get_mut(&id.serial) {
+                        let (name, identity) = (&self.registered.name, connection.info.identity());
+                        entry.transaction.include(id.number, name, identity);
                     }
                     work.push((id, true));
                 }
                 Ok(false) => self.findings.retry = true,
-                Err(error) => self.fail(Topic::LastResource, error),
+                Err(error) => self.findings.fail(Problem::LastResource, error),
             }
         }
         Ok(work)
     }
 
-    /// Runs each branch's leg as far as it goes. The scans that legs ask for are made as one.
-    async fn finish(&mut self, connection: &Resource, work: Vec<(BranchId, bool)>) {
-        let via = self.coordinator.background();
-        let (mut to_scan, mut silences) = (Vec::new(), 0);
+    /// Makes the calls that each branch asks for. The scans that they ask for are made as one.
+    async fn retry(&mut self, connection: &Resource, work: Vec<Work>) {
+        let dispatcher = self.service.dispatcher();
+        let (mut to_scan, mut lost_replies) = (Vec::new(), 0);
         for (count, (id, listed)) in work.into_iter().enumerate() {
-            if count % STRIDE == STRIDE - 1 {
-                give_way().await;
+            if count % BRANCHES_PER_TURN == BRANCHES_PER_TURN - 1 {
+                yield_now().await;
             }
-            let Some((mut leg, proof)) = self.take_up(connection, id, listed) else { continue };
-            while let Some(call) = leg.call().filter(|call| *call != Call::Scan) {
-                let answer = connection.perform(via, id, call, None).await;
-                let silent = answer.as_ref().is_err_and(|error| error.code() == XaCode::RM_FAIL);
-                silences = if silent { silences + 1 } else { 0 };
-                leg.answer(answer);
+            let Some((mut branch, proof)) = self.take(connection, id, listed) else { continue };
+            while let Some(call) = branch.call().filter(|call| *call != Call::Scan) {
+                let answer = connection.perform(dispatcher, id, call, None).await;
+                let lost = answer.as_ref().is_err_and(|error| error.code() == XaCode::RM_FAIL);
+                lost_replies = if lost { lost_replies + 1 } else { 0 };
+                branch.on_answer(answer);
             }
-            match leg.call() {
-                Some(_) => to_scan.push((id, leg, proof)),
-                None => self.put_back(id, leg),
+            match branch.call() {
+                Some(_) => to_scan.push((id, branch, proof)),
+                None => self.put_back(id, branch),
             }
-            if silences >= PATIENCE {
+            if lost_replies >= MAX_LOST_REPLIES {
                 break;
             }
         }
         if to_scan.is_empty() {
             return;
         }
-        let scanned = connection.scan(via).await;
-        let still =
-            scanned.map(|xids| xids.iter().filter_map(BranchId::from_xid).collect::<BTreeSet<_>>());
-        for (id, mut leg, proof) in to_scan {
-            leg.answer(match &still {
+        let still = connection.scan(dispatcher).await.map(|scanned| our_format(&scanned));
+        for (id, mut branch, proof) in to_scan {
+            branch.on_answer(match &still {
                 Ok(still) if proof && !still.contains(&id) => Ok(Reply::Absent),
                 Ok(_) => Ok(Reply::Listed),
                 Err(error) => Err(error.clone()),
             });
-            self.put_back(id, leg);
+            self.put_back(id, branch);
         }
     }
 
-    /// Takes a branch's leg out of the ledger, with whether its absence here would be proof. The
-    /// leg that stays behind shows as busy, so that no other pass touches the branch.
-    fn take_up(
+    /// Takes a branch out of the table, with whether its absence from this connection is proof.
+    fn take(
         &mut self,
         connection: &Resource,
         id: BranchId,
         listed: bool,
-    ) -> Option<(Leg, bool)> {
-        if self.coordinator.live.contains(&id.serial) {
-            // A completion that is handing it over nudges us once it has left.
+    ) -> Option<(Branch, bool)> {
+        if self.service.in_flight.contains(&id.serial) {
+            // Its completion wakes this resource's task once it has left the transaction table.
             return None;
         }
-        let mut ledger = self.coordinator.ledger.lock();
-        let entry = ledger.entries.get_mut(&id.serial)?;
-        entry.goal()?;
-        if entry.pinned {
+        let mut table = self.service.table.lock();
+        let entry = table.get_mut(&id.serial).filter(|entry| !entry.transaction.is_in_doubt())?;
+        if entry.rewriting {
             self.findings.retry = true;
             return None;
         }
+        let transaction = &mut entry.transaction;
         let position = match listed {
-            true => entry.include(id.number, &self.registered.name, connection.info.identity()),
-            false => entry.position(id.number)?,
+            true => {
+                transaction.include(id.number, &self.registered.name, connection.info.identity())
+            }
+            false => transaction.position(id.number)?,
         };
-        let expected = &entry.record.branches[position].identity;
-        let proof = connection.speaks_for(expected);
-        let leg = &entry.legs[position];
-        if leg.damage().is_some() || (leg.is_over() && !listed) {
-            return None;
+        let proof = connection.speaks_for(&transaction.header().branches[position].identity);
+        match transaction.retry(position, listed, proof) {
+            Retry::Now(branch) => return Some((branch, proof)),
+            Retry::Later => self.findings.retry = true,
+            Retry::NoProof => {
+                let expected = &transaction.header().branches[position].identity;
+                self.findings.note(Problem::Identity, connection.mismatch(expected));
+            }
+            Retry::Never => {}
         }
-        if !listed && !proof {
-            self.findings.problems.entry(Topic::Identity).or_insert(mismatch(connection, expected));
-            return None;
-        }
-        if leg.call().is_some() || entry.holds_back(position) {
-            self.findings.retry = true;
-            return None;
-        }
-        let behind = &mut entry.legs[position];
-        let mut leg = behind.clone();
-        leg.fault = None;
-        leg.maybe_told |= leg.is_over();
-        leg.retry(listed);
-        behind.stage = Stage::Calling(leg.call().unwrap_or(Call::Scan));
-        Some((leg, proof))
+        None
     }
 
-    fn put_back(&mut self, id: BranchId, leg: Leg) {
-        let coordinator = self.coordinator;
+    fn put_back(&mut self, id: BranchId, branch: Branch) {
+        let service = self.service;
+        self.report(id, &branch);
+        let (heuristic, done) = (branch.heuristic().is_some(), !branch.needs_recovery());
+        let mut table = service.table.lock();
+        let Some(entry) = table.get_mut(&id.serial) else { return };
+        let Some(position) = entry.transaction.position(id.number) else { return };
+        let stored = entry.transaction.header().branches.iter();
+        let waiting = stored.filter(|other| done && other.commit_order > branch.order());
+        let waiting: Vec<_> =
+            waiting.filter_map(|other| service.io.registry.find(&other.resource)).collect();
+        entry.unrecorded |= heuristic;
+        entry.transaction.put_back(position, branch);
+        drop(table);
+        waiting.into_iter().for_each(|(index, _)| service.wake(index));
+        if heuristic {
+            service.wake_log_reader();
+        }
+        service.retire_if_finished(&id.serial);
+    }
+
+    fn report(&mut self, id: BranchId, branch: &Branch) {
         let (transaction, resource) = (id.serial, &self.registered.name);
-        if let Some(heuristic) = leg.damage() {
-            let error = leg.fault.as_ref().map(tracing::field::display);
+        if let Some(heuristic) = branch.heuristic() {
+            let error = branch.fault().map(tracing::field::display);
             tracing::error!(%transaction, resource, ?heuristic, error, "heuristic outcome");
             self.findings.retry = true;
-        } else if leg.is_over() {
-            tracing::debug!(%transaction, resource, goal = ?leg.goal, "recovered a branch");
-            coordinator.recovered.fetch_add(1, Ordering::Relaxed);
+        } else if branch.is_over() {
+            tracing::debug!(%transaction, resource, goal = ?branch.decision(), "recovered a branch");
+            self.service.recovered.fetch_add(1, Ordering::Relaxed);
         } else {
-            let error = leg.fault.clone().unwrap_or_else(|| XaCode::NOTA.into());
+            let error = branch.fault().cloned().unwrap_or_else(|| XaCode::NOTA.into());
             let message = format!("branch {} is not finished yet: {error}", id.xid());
-            self.fail(Topic::Branch, XaError::new(error.code(), message));
+            self.findings.fail(Problem::Branch, XaError::new(error.code(), message));
         }
-        let mut ledger = coordinator.ledger.lock();
-        let Some(entry) = ledger.entries.get_mut(&id.serial) else { return };
-        let Some(position) = entry.position(id.number) else { return };
-        let damaged = leg.damage().is_some();
-        if entry.legs[position].call().is_none() && !damaged {
-            // A reading of the log, or an operator, has settled the branch in the meantime.
-            return;
-        }
-        let freed = leg.is_over() || damaged;
-        let later = entry.record.branches.iter().filter(|b| freed && b.commit_order > leg.order);
-        let later: Vec<_> =
-            later.filter_map(|b| coordinator.directory.named(&b.resource)).collect();
-        entry.unrecorded |= damaged;
-        entry.legs[position] = leg;
-        drop(ledger);
-        later.into_iter().for_each(|registered| registered.station.duty.nudge());
-        if damaged {
-            coordinator.supervisor.nudge();
-        }
-        coordinator.retire_if_finished(&id.serial);
-    }
-
-    /// Finds out whether the commits that this last resource never answered have left a marker.
-    async fn ask_after_lost_replies(&mut self) {
-        let (coordinator, index, mut sites) = (self.coordinator, self.index, Sites::new());
-        let unasked = coordinator.ledger.lock().unasked.clone();
-        for (serial, _) in unasked.into_iter().filter(|(_, site)| *site == index) {
-            let found = match self.standing(&serial) {
-                None | Some(Standing::Unreadable) => Ok(Some(false)),
-                Some(Standing::Undecided) => coordinator.enter_marked(serial, &mut sites).await,
-                Some(_) => Ok(None),
-            };
-            match found {
-                Ok(None) => drop(coordinator.ledger.lock().unasked.remove(&serial)),
-                Ok(Some(_)) => self.findings.retry = true,
-                Err(error) => self.fail(Topic::LastResource, error),
-            }
-        }
-    }
-
-    /// Deletes the markers that are spent, and takes up those that earlier openings left.
-    async fn tend_markers(&mut self, connection: &Resource) -> XaResult<()> {
-        let (coordinator, station) = (self.coordinator, &self.registered.station);
-        let via = coordinator.background();
-        let spent = std::mem::take(&mut *station.spent.lock());
-        for (done, batch) in spent.chunks(MARKER_BATCH).enumerate() {
-            let ids = batch.iter().map(|serial| serial.transaction_id()).collect();
-            if let Err(error) = connection.delete_markers(via, ids).await {
-                spent[done * MARKER_BATCH..]
-                    .iter()
-                    .for_each(|serial| station.spend_marker(*serial));
-                return Err(error);
-            }
-        }
-        let current = coordinator.journal.log.incarnation();
-        let (name, identity) = (&self.registered.name, connection.info.identity());
-        if connection.info.is_replica()
-            || !coordinator.ledger.lock().has_left_markers(name, identity, current)
-        {
-            return Ok(());
-        }
-        for marker in connection.markers(via, *coordinator.log_id.as_bytes()).await? {
-            let Some(serial) = Serial::from_transaction_id(marker.transaction()) else { continue };
-            if serial.incarnation != current && self.standing(&serial) == Some(Standing::Undecided)
-            {
-                coordinator.enter(from_marker(&marker, self.index)?);
-                coordinator.nudge_all();
-                self.findings.retry = true;
-            }
-        }
-        Ok(())
     }
 }
 
-pub(super) fn mismatch(connection: &Resource, expected: &str) -> XaError {
-    let found = connection.info.identity();
-    let message = if found == expected {
-        "it is a replica, where an absence proves nothing".to_owned()
-    } else {
-        format!("its data has the identity {found:?}, and the log expects {expected:?}")
-    };
-    XaError::new(XaCode::RM_ERR, message)
+fn our_format(scanned: &[Xid]) -> BTreeSet<BranchId> {
+    scanned.iter().filter_map(BranchId::from_xid).collect()
 }

@@ -8,11 +8,9 @@ use jta_api::Fault;
 use jta_log::{LogError, LogErrorKind, Record};
 use jta_xa::{XaCode, XaError, Xid};
 
-use super::Entry;
-use crate::coordinator::Coordinator;
+use super::service::RecoveryService;
+use crate::io::{before, from_now};
 use crate::platform::{now, wall_clock};
-use crate::stats::Stats;
-use crate::watch::{before, from_now};
 
 /// The pause between the rounds of a recovery that somebody waits for.
 const ROUND_PAUSE: Duration = Duration::from_millis(50);
@@ -38,10 +36,11 @@ pub struct Recovery {
     drained: bool,
 }
 
-/// A prepared branch of another log, or of an opening that this log does not know.
+/// A prepared branch of another log, or of an incarnation that this log does not know.
 /// [`list_branches`](crate::list_branches) tells which.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(alias = "orphan")]
 pub struct Stranger {
     /// The registered name of the resource that lists it.
     pub resource: String,
@@ -64,73 +63,54 @@ impl Recovery {
     }
 }
 
-impl Coordinator {
-    /// Goes round until nothing is left, or only what no further round can change.
-    pub(crate) async fn recover(&self, deadline: Instant) -> Recovery {
+/// Recovery's share of the manager's statistics.
+pub(crate) struct Backlog {
+    pub(crate) recovered: u64,
+    pub(crate) in_doubt: u64,
+    pub(crate) heuristic: u64,
+    pub(crate) oldest: Option<Duration>,
+    pub(crate) failing_resources: u64,
+}
+
+impl RecoveryService {
+    /// Runs rounds until nothing is left, or only what no further round can change. `drained` says
+    /// that no transaction is in flight, and none will begin.
+    pub(crate) async fn recover(&self, deadline: Instant, drained: bool) -> Recovery {
         loop {
             let (report, retry) = self.round(deadline).await;
             if !retry || now() + ROUND_PAUSE >= deadline {
-                return report;
+                return Recovery { drained, ..report };
             }
-            self.platform.alarm(from_now(ROUND_PAUSE)).await;
+            self.io.platform.timer(from_now(ROUND_PAUSE)).await;
         }
-    }
-
-    pub(crate) async fn drain(&self, deadline: Instant) -> Recovery {
-        self.live.close();
-        let drained = before(&self.platform, deadline, self.live.emptied()).await.is_some();
-        Recovery { drained, ..self.recover(deadline).await }
     }
 
     /// Reads the log and passes over every resource. Also returns whether another round may help.
     pub(crate) async fn round(&self, deadline: Instant) -> (Recovery, bool) {
-        let mut report = Recovery::default();
-        if self.check_running().is_err() {
+        let (io, mut report) = (&self.io, Recovery::default());
+        if io.check_running().is_err() {
             report.log_error =
                 Some(LogError::new(LogErrorKind::Closed, "the manager has shut down"));
             report.unfinished = self.unfinished();
             return (report, false);
         }
         // A round always gets to finish a first try, unless something hangs.
-        let deadline = deadline.max(from_now(self.settings.call_deadline));
-        let silent = || LogError::new(LogErrorKind::Io, "the log did not answer in time");
-        let read = before(&self.platform, deadline, self.supervisor.demand()).await;
-        let resources: Vec<_> = self.directory.recoverable().collect();
-        let passes =
-            resources.iter().map(|r| before(&self.platform, deadline, r.station.duty.demand()));
-        let passes = join_all(passes).await;
-        before(&self.platform, deadline, self.retire_leftovers()).await;
-        let mut retry = false;
-        for (registered, passed) in resources.into_iter().zip(passes) {
-            let findings = registered.station.findings.lock().clone();
-            let silence =
-                passed.is_none().then(|| XaError::new(XaCode::RM_FAIL, "no answer in time"));
-            let mut problems: Vec<_> = findings.problems.into_values().chain(silence).collect();
-            if problems.is_empty() && findings.retry {
-                problems
-                    .push(XaError::new(XaCode::RETRY, "it has branches that are not settled yet"));
-            }
-            let name = &registered.name;
-            report.problems.extend(problems.into_iter().map(|error| Fault::new(name, error)));
-            let stranger = |xid| Stranger { resource: name.clone(), xid };
-            report.strangers.extend(findings.strangers.into_iter().map(stranger));
-            report.elsewhere += findings.elsewhere;
-            retry |= findings.retry
-                || (self.live.count() == 0 && !registered.station.spent.lock().is_empty());
-        }
-        // One look, and before the flush: what it no longer shows is then gone from the log too.
-        let (failure, unsettled) = {
-            let ledger = self.ledger.lock();
-            report.unfinished = ledger.entries.values().map(Entry::to_record).collect();
-            (ledger.failure.clone(), !ledger.unsettled.is_empty())
+        let deadline = deadline.max(from_now(io.config.call_deadline));
+        let read = before(&io.platform, deadline, self.log_trigger.request()).await;
+        let retry = self.pass_over_all(deadline, &mut report).await;
+        // One look, before the flush: what it no longer shows is then gone from the log too.
+        let (failure, unknown_writes) = {
+            let table = self.table.lock();
+            report.unfinished = table.entries().map(|e| e.transaction.to_record()).collect();
+            (table.failure.clone(), !table.unknown_writes.is_empty())
         };
-        report.open = self.live.count();
-        let flushed = before(&self.platform, deadline, self.flush_log()).await;
+        report.open = self.in_flight.count();
+        let flushed = before(&io.platform, deadline, io.log.flush(self.dispatcher())).await;
         report.log_error = match (read, flushed) {
             (Some(()), Some(flushed)) => failure.or(flushed.err()),
-            _ => Some(silent()),
+            _ => Some(LogError::new(LogErrorKind::Io, "the log did not answer in time")),
         };
-        if unsettled {
+        if unknown_writes {
             let message = "the log has yet to tell whether it took a decision";
             report.log_error.get_or_insert(LogError::new(LogErrorKind::Io, message));
         }
@@ -140,6 +120,34 @@ impl Coordinator {
         (report, hopeless.map_or(retry, |hopeless| !hopeless))
     }
 
+    /// Adds what each pass found to `report`. Returns whether another pass may get further.
+    async fn pass_over_all(&self, deadline: Instant, report: &mut Recovery) -> bool {
+        let platform = &self.io.platform;
+        let resources: Vec<_> = self.io.registry.recoverable().collect();
+        let passes = resources.iter().map(|(index, _)| self.resource(*index).trigger.request());
+        let passes = join_all(passes.map(|pass| before(platform, deadline, pass))).await;
+        before(platform, deadline, self.retire_leftovers()).await;
+        let mut retry = false;
+        for ((index, registered), passed) in resources.into_iter().zip(passes) {
+            let (name, resource) = (&registered.name, self.resource(index));
+            let findings = resource.last_pass.lock().clone();
+            let silence =
+                passed.is_none().then(|| XaError::new(XaCode::RM_FAIL, "no answer in time"));
+            let mut problems: Vec<_> = findings.problems.into_values().chain(silence).collect();
+            if problems.is_empty() && findings.retry {
+                problems
+                    .push(XaError::new(XaCode::RETRY, "it has branches that are not settled yet"));
+            }
+            report.problems.extend(problems.into_iter().map(|error| Fault::new(name, error)));
+            let stranger = |xid| Stranger { resource: name.clone(), xid };
+            report.strangers.extend(findings.orphans.into_iter().map(stranger));
+            report.elsewhere += findings.elsewhere;
+            retry |= findings.retry
+                || (self.in_flight.count() == 0 && !resource.spent_markers.lock().is_empty());
+        }
+        retry
+    }
+
     /// One problem for each resource that a record names, and that recovery cannot reach.
     fn unregistered(&self, records: &[Record]) -> Vec<Fault> {
         use jta_log::BranchState::{Forgetting, Pending};
@@ -147,7 +155,7 @@ impl Coordinator {
         let names: std::collections::BTreeSet<_> = branches
             .filter(|branch| matches!(branch.state, Pending | Forgetting))
             .map(|branch| branch.resource.as_str())
-            .filter(|name| !self.directory.named(name).is_some_and(|known| known.recoverable))
+            .filter(|name| !self.io.registry.find(name).is_some_and(|(_, known)| known.recoverable))
             .collect();
         let error = XaError::new(
             XaCode::RM_FAIL,
@@ -157,23 +165,22 @@ impl Coordinator {
     }
 
     pub(crate) fn unfinished(&self) -> Vec<Record> {
-        self.ledger.lock().entries.values().map(Entry::to_record).collect()
+        self.table.lock().entries().map(|entry| entry.transaction.to_record()).collect()
     }
 
-    pub(crate) fn stats(&self) -> Stats {
-        let (begun, tally) = self.live.tally();
-        let mut stats = tally.into_stats(begun);
-        let stations = self.directory.recoverable().map(|registered| &registered.station);
-        stats.failing_resources =
-            stations.filter(|s| !s.findings.lock().problems.is_empty()).count() as u64;
-        let ledger = self.ledger.lock();
-        let times = ledger.entries.values().map(|entry| entry.record.time);
-        let oldest = times.chain(ledger.unsettled.values().copied()).min();
-        stats.oldest_in_doubt =
-            oldest.map(|time| wall_clock().duration_since(time).unwrap_or_default());
-        stats.in_doubt = (ledger.entries.len() + ledger.unsettled.len()) as u64;
-        stats.damaged = ledger.entries.values().filter(|entry| entry.is_damaged()).count() as u64;
-        stats.recovered = self.recovered.load(Ordering::Relaxed);
-        stats
+    pub(crate) fn backlog(&self) -> Backlog {
+        let failing =
+            self.resources.iter().filter(|(_, r)| !r.last_pass.lock().problems.is_empty());
+        let failing_resources = failing.count() as u64;
+        let table = self.table.lock();
+        let times = table.entries().map(|entry| entry.transaction.header().time);
+        let oldest = times.chain(table.unknown_writes.values().copied()).min();
+        Backlog {
+            recovered: self.recovered.load(Ordering::Relaxed),
+            in_doubt: (table.entries().len() + table.unknown_writes.len()) as u64,
+            heuristic: table.entries().filter(|e| e.transaction.has_heuristic()).count() as u64,
+            oldest: oldest.map(|time| wall_clock().duration_since(time).unwrap_or_default()),
+            failing_resources,
+        }
     }
 }

@@ -1,82 +1,79 @@
-//! The driver: it runs the callbacks, ends the associations, and does what the machine asks until
-//! the transaction is over. Blocking callers, tasks and timeouts all come through here.
+//! Commit and rollback. Blocking callers, tasks and timeouts all come through here.
 //!
-//! [`Completion::proceed`] does all that needs no waiting, and [`Completion::finish`] awaits the
-//! rest. A completion that never waits thus builds no future at all.
+//! The protocol machine decides, and this file does what the machine asks. It reads from top to
+//! bottom in the order of a commit. The code is async but names no runtime: a blocking caller drives
+//! it with `block_on`. What may have to wait is boxed, so a commit that never waits stays cheap.
 
 use std::future::poll_fn;
 use std::task::Poll;
 use std::time::Instant;
 
-use jta_api::{Cause, Error, Fault, Result, Status};
-use jta_log::WriteError;
-use jta_xa::{Flags, XaError};
+use jta_api::{Cause, Fault, Result, Status};
+use jta_log::{BranchRecord, Decision, LogError, LogErrorKind, MarkerSite, Record, WriteError};
+use jta_xa::{Flags, Marker, XaError};
 use tracing::{Instrument, Span};
 
-use super::callbacks::{Callbacks, Turns};
-use super::roster::{Association, Member, Members};
-use super::{Callback, Phase, Rank, State, Tx, Verdict};
-use crate::machine::{Goal, Intent, Machine, Outcome, Step, Write};
-use crate::platform::{block_on, now};
-use crate::resource::{Answer, BranchId, Driver};
-use crate::stats::Ending;
+use super::enlistments::{Association, Enlistment, EnlistmentList};
+use super::result::{CompletionResult, Evidence};
+use super::stats::Sample;
+use super::synchronizations::{Callback, Kind, Synchronizations};
+use super::tx::{Inner, Tx, TxState};
+use crate::io::{BranchId, Caller, Phase, Resource, catch_panic};
+use crate::platform::{block_on, now, wall_clock};
+use crate::protocol::{
+    BranchState, Call, Intent, Machine, Outcome, Remainder, Step, Unfinished, Write, Written,
+};
+use crate::recovery::Entry;
 
-/// One run of the machine.
-pub(super) struct Completion<'a> {
-    pub(super) transaction: &'a Tx,
-    pub(super) driver: Driver,
-    /// Every member until the associations have ended, and then the one that started each leg.
-    pub(super) branches: Members,
-    pub(super) machine: Machine,
-    /// The last write that failed.
-    pub(super) log_failure: Option<WriteError>,
-    progress: Progress,
-    started: Instant,
-}
-
-#[derive(Clone, Copy)]
-enum Progress {
-    /// Nobody has been found to complete it yet.
-    Unclaimed,
-    Callbacks(Turns),
-    /// The associations from this member on have yet to end.
-    Ending(usize),
-    Machine(Step),
-}
-
-/// What a completion cannot go on without waiting for.
-enum Wait {
-    Before(Callback),
-    End(usize, Answer<()>),
-    Calls,
-    Write(Write),
-    After(Box<Callbacks>, Verdict),
-    /// The manager's own rollback, which came first.
-    Abort,
-    Over(Result<Verdict>),
-}
-
+/// The ways in.
 impl Tx {
-    /// Completes an open transaction, or reports on one that the manager has aborted.
-    pub(crate) async fn complete(&self, intent: Intent, driver: Driver) -> Result<Verdict> {
-        Completion::new(self, intent, driver, Progress::Unclaimed).run().await
+    /// Completes an active transaction, or reports on one that the manager has aborted.
+    pub(crate) async fn complete(
+        &self,
+        intent: Intent,
+        caller: Caller,
+    ) -> Result<CompletionResult> {
+        let span = self.span().unwrap_or_else(Span::none);
+        Completion::new(self, intent, caller).run().instrument(span).await
     }
 
     /// The same for a blocking caller.
     #[inline]
-    pub(super) fn complete_blocking(&self, intent: Intent) -> Result<Verdict> {
-        match self.span() {
-            Some(span) => span.in_scope(|| self.complete_here(intent)),
-            None => self.complete_here(intent),
-        }
+    pub(super) fn complete_blocking(&self, intent: Intent) -> Result<CompletionResult> {
+        let _span = self.span().map(Span::entered);
+        block_on(Completion::new(self, intent, Caller::Thread).run())
     }
 
-    fn complete_here(&self, intent: Intent) -> Result<Verdict> {
-        let mut completion = Completion::new(self, intent, Driver::Thread, Progress::Unclaimed);
-        match completion.proceed() {
-            Wait::Over(verdict) => verdict,
-            wait => completion.finish_blocking(wait),
+    /// Rolls back a transaction whose state the caller has set to `Aborting`. The result stays with
+    /// the transaction, for its user.
+    pub(super) async fn complete_abort(&self, caller: Caller) {
+        let mut completion = Completion::new(self, Intent::Rollback, caller);
+        completion.enlistments = self.inner.lock().enlistments.all.clone();
+        let rollback = async {
+            completion.end_associations().await;
+            let step = completion.start_machine();
+            completion.run_machine(step).await
+        };
+        rollback.instrument(self.span().unwrap_or_else(Span::none)).await;
+    }
+
+    /// Ends a transaction in doubt as its superior says. `Decision::InDoubt` leaves it to recovery.
+    /// Returns `None` if it is not in doubt.
+    pub(crate) async fn decide(
+        &self,
+        decision: Decision,
+        caller: Caller,
+    ) -> Option<CompletionResult> {
+        let mut completion = Completion::new(self, Intent::Prepare, caller);
+        {
+            let mut inner = self.inner.lock();
+            completion.machine = inner.rare.as_mut()?.parked.take()?;
+            inner.state = TxState::Decided;
+            completion.enlistments = inner.enlistments.all.clone();
         }
+        completion.keep_one_for_each_branch();
+        let step = completion.machine.on_superior_decision(decision);
+        Some(completion.run_machine(step).instrument(self.span().unwrap_or_else(Span::none)).await)
     }
 
     #[inline]
@@ -84,351 +81,434 @@ impl Tx {
         let wanted = tracing::level_filters::LevelFilter::current() >= tracing::Level::DEBUG;
         wanted.then(|| tracing::debug_span!("complete", transaction = %self.serial))
     }
+}
 
-    async fn verdict_of_abort(&self) -> Verdict {
-        poll_fn(|context| {
-            let mut state = self.state.lock();
-            if let Some(verdict) = &state.aborted {
-                return Poll::Ready(Verdict::clone(verdict));
-            }
-            state.waiters.add(context.waker());
-            Poll::Pending
-        })
-        .await
-    }
-
-    /// Rolls back a transaction whose phase the caller has set to `Aborting`.
-    pub(super) async fn finish_abort(&self, driver: Driver) {
-        let mut completion = Completion::new(self, Intent::Rollback, driver, Progress::Ending(0));
-        completion.branches = self.state.lock().roster.members.clone();
-        // The verdict is kept for the transaction's user.
-        let _ = completion.run().await;
-    }
-
-    /// Ends a transaction in doubt as its superior says, or with `None` leaves it to recovery.
-    /// Returns `None` if it is not in doubt.
-    pub(crate) async fn decide(&self, goal: Option<Goal>, driver: Driver) -> Option<Verdict> {
-        let left = Progress::Machine(Step::Done(Outcome::Undecided));
-        let mut completion = Completion::new(self, Intent::Prepare, driver, left);
-        {
-            let mut state = self.state.lock();
-            completion.machine = *state.parked.take()?;
-            state.phase = Phase::Decided;
-            completion.branches = state.roster.members.clone();
-        }
-        completion.keep_leaders();
-        if let Some(goal) = goal {
-            completion.progress = Progress::Machine(completion.machine.decide(goal));
-        }
-        completion.run().await.ok()
-    }
+/// One run of the machine.
+struct Completion<'a> {
+    transaction: &'a Tx,
+    caller: Caller,
+    /// All of them until the associations have ended. From then on, the one that started each of
+    /// the machine's branches.
+    enlistments: EnlistmentList,
+    machine: Machine,
+    /// Why the last write that failed did so.
+    log_error: Option<LogError>,
+    started: Instant,
 }
 
 impl<'a> Completion<'a> {
     #[inline]
-    fn new(transaction: &'a Tx, intent: Intent, driver: Driver, progress: Progress) -> Self {
-        let (branches, machine) = (Members::new(), Machine::new(intent));
-        Self { transaction, driver, branches, machine, log_failure: None, progress, started: now() }
+    fn new(transaction: &'a Tx, intent: Intent, caller: Caller) -> Self {
+        let (enlistments, machine) = (EnlistmentList::new(), Machine::new(intent));
+        Self { transaction, caller, enlistments, machine, log_error: None, started: now() }
     }
 
-    async fn run(&mut self) -> Result<Verdict> {
-        let span = self.transaction.span().unwrap_or_else(Span::none);
-        let wait = span.in_scope(|| self.proceed());
-        self.finish(wait).instrument(span).await
-    }
-
-    #[inline(never)]
-    fn finish_blocking(&mut self, wait: Wait) -> Result<Verdict> {
-        block_on(self.finish(wait))
-    }
-
-    async fn finish(&mut self, mut wait: Wait) -> Result<Verdict> {
-        let (transaction, driver) = (self.transaction, self.driver);
-        loop {
-            match wait {
-                Wait::Before(callback) => transaction.before_completion(callback, driver).await,
-                Wait::End(position, answer) => {
-                    if let Err(error) = answer.await {
-                        self.end_failed(position, error);
-                    }
-                }
-                Wait::Calls => {
-                    self.make_calls().await;
-                    self.progress = Progress::Machine(self.machine.called());
-                }
-                Wait::Write(write) => {
-                    let written = self.write(write).await;
-                    self.progress = Progress::Machine(self.machine.written(write, written));
-                }
-                Wait::After(callbacks, verdict) => {
-                    transaction
-                        .after_completion(*callbacks, verdict.outcome.status(), driver)
-                        .await;
-                    return Ok(verdict);
-                }
-                Wait::Abort => return Ok(transaction.verdict_of_abort().await),
-                Wait::Over(verdict) => return verdict,
-            }
-            wait = self.proceed();
+    #[inline(always)]
+    async fn run(&mut self) -> Result<CompletionResult> {
+        let transaction = self.transaction;
+        let Some(mut next) = self.claim() else { return Box::pin(self.not_active()).await };
+        while let Some(callback) = next {
+            Box::pin(transaction.before_completion(callback, self.caller)).await;
+            next = self.next_callback(&mut transaction.inner.lock());
         }
+        self.end_associations().await;
+        let step = self.start_machine();
+        Ok(self.run_machine(step).await)
     }
 
-    /// Goes as far as it can without waiting: callbacks, associations, and then the machine.
-    fn proceed(&mut self) -> Wait {
-        if let Progress::Unclaimed | Progress::Callbacks(_) = self.progress
-            && let Some(wait) = self.next_callback()
-        {
-            return wait;
-        }
-        let mut step = match self.progress {
-            Progress::Machine(step) => step,
-            Progress::Ending(from) => match self.end_associations(from) {
-                Some(wait) => return wait,
-                None => self.start(),
-            },
-            Progress::Unclaimed | Progress::Callbacks(_) => unreachable!("it has been closed"),
-        };
-        loop {
+    #[inline(always)]
+    async fn run_machine(&mut self, mut step: Step) -> CompletionResult {
+        let outcome = loop {
             step = match step {
-                Step::Confirm => self.machine.confirmed(self.confirm()),
                 Step::Call => {
-                    self.transaction.advance(self.machine.status(step));
-                    if !self.make_calls_at_once() {
-                        return Wait::Calls;
+                    self.show_progress(step);
+                    if !self.phase().run_here() {
+                        Box::pin(self.call_side_by_side()).await;
                     }
-                    self.machine.called()
+                    self.machine.on_replies()
                 }
+                Step::Confirm => self.machine.on_confirmation(self.confirm()),
                 Step::Write(write) => {
-                    self.transaction.show(self.machine.status(step));
-                    return Wait::Write(write);
+                    self.show_progress(step);
+                    let written = Box::pin(self.force(write)).await;
+                    self.machine.on_write(write, written)
                 }
-                Step::Done(outcome) => return self.conclude(outcome),
+                Step::Done(outcome) => break outcome,
             };
-        }
-    }
-
-    /// Claims the transaction if need be, and closes it once no callback is left to run.
-    #[inline]
-    fn next_callback(&mut self) -> Option<Wait> {
-        let transaction = self.transaction;
-        let mut state = transaction.state.lock();
-        let mut turns = match self.progress {
-            Progress::Callbacks(turns) => turns,
-            _ if state.phase != Phase::Open => return Some(self.not_open(&state)),
-            _ => Turns::default(),
         };
-        state.phase = Phase::Calling(Rank::Ordinary);
-        if self.machine.has_given_up() {
-            self.doom(&mut state, "that was asked for");
-        }
-        if state.doom.is_none()
-            && let Some(callback) = turns.next(&mut state)
-        {
-            self.progress = Progress::Callbacks(turns);
-            return Some(Wait::Before(callback));
-        }
-        self.close(&mut state);
-        None
-    }
-
-    #[cold]
-    fn not_open(&self, state: &State) -> Wait {
-        if state.is_aborted() {
-            return Wait::Abort;
-        }
-        let doing = if self.machine.has_given_up() { "roll back" } else { "commit" };
-        Wait::Over(Err(self.transaction.too_late(state, doing)))
-    }
-
-    #[cold]
-    fn doom(&self, state: &mut State, reason: &str) {
-        self.transaction.condemn(state, self.transaction.reason(Cause::Application, reason));
-    }
-
-    /// From here on the transaction takes no work.
-    #[inline]
-    fn close(&mut self, state: &mut State) {
-        let mut changing = false;
-        for member in &state.roster.members {
-            changing |= member.association == Association::Changing;
-            self.branches.push(member.clone());
-        }
-        if changing {
-            self.doom(state, "another thread was still enlisting or delisting a resource");
-        }
-        if state.doom.is_some() {
-            state.phase = Phase::Undoing;
-            self.machine.give_up();
-            self.transaction.show(Status::RollingBack);
-        } else {
-            state.phase = Phase::Voting;
-            self.transaction.show(Status::Preparing);
-        }
-        self.progress = Progress::Ending(0);
-    }
-
-    #[inline]
-    fn end_associations(&mut self, from: usize) -> Option<Wait> {
-        let via = self.transaction.via(self.driver);
-        let mut next = from;
-        while let Some(member) = self.branches.get(next) {
-            let position = next;
-            next += 1;
-            if matches!(member.association, Association::Active | Association::Suspended) {
-                let flags = if self.machine.has_given_up() { Flags::FAIL } else { Flags::SUCCESS };
-                match member.resource.end(via, self.id(member), flags).now() {
-                    Ok(Ok(())) => {}
-                    Ok(Err(error)) => self.end_failed(position, error),
-                    Err(answer) => {
-                        self.progress = Progress::Ending(next);
-                        return Some(Wait::End(position, answer));
-                    }
-                }
-            }
-        }
-        None
-    }
-
-    #[cold]
-    fn end_failed(&mut self, position: usize, error: XaError) {
-        let (transaction, name) = (self.transaction, self.name(&self.branches[position]));
-        let mut state = transaction.state.lock();
-        state.doom = Some(match state.doom.take() {
-            None => transaction.resource_failed("end its work", name, error),
-            Some(doom) if error.code().is_transient() => doom.with_fault(Fault::new(name, error)),
-            Some(doom) => doom,
-        });
-        self.machine.give_up();
-    }
-
-    #[inline]
-    fn start(&mut self) -> Step {
-        if self.branches.len() > 1 || self.machine.has_given_up() {
-            self.keep_leaders();
-        }
-        for member in &self.branches {
-            let info = &member.resource.info;
-            self.machine.add(info.commit_order(), info.is_last_resource(), member.recoverable);
-        }
-        self.machine.start()
-    }
-
-    /// Keeps one member for each branch that exists.
-    fn keep_leaders(&mut self) {
-        let mut position = 0;
-        self.branches.retain(|member| {
-            position += 1;
-            member.branch == position - 1 && member.association != Association::Refused
-        });
-    }
-
-    /// The last look before the decision. Past a yes, the transaction cannot be marked or time out.
-    #[inline]
-    fn confirm(&self) -> bool {
-        let transaction = self.transaction;
-        // The keeper's thread may be late, and a callback, an `end` or a vote may have been slow.
-        let expired = now() >= transaction.deadline;
-        let mut state = transaction.state.lock();
-        if expired {
-            transaction.condemn(&mut state, transaction.timeout_reason());
-        }
-        state.phase = if state.doom.is_none() { Phase::Decided } else { Phase::Undoing };
-        state.doom.is_none()
-    }
-
-    /// Hands recovery what is left, and only then leaves the table of live transactions: recovery
-    /// looks at the two in the opposite order, so it always finds the transaction in one.
-    #[inline]
-    fn conclude(&mut self, outcome: Outcome) -> Wait {
-        let transaction = self.transaction;
-        let coordinator = transaction.coordinator();
-        let finished = self.machine.is_finished();
-        if !finished || self.machine.logged || self.machine.marked || self.log_failure.is_some() {
-            self.hand_over(outcome);
+        // Recovery gets what is left before the transaction leaves the table of those in flight.
+        match self.machine.remainder(outcome) {
+            Remainder::Nothing => {}
+            remainder => self.hand_over(remainder),
         }
         if outcome == Outcome::Prepared {
             return self.park();
         }
-        let clean = outcome == Outcome::Committed && finished;
-        let verdict = if clean { Verdict::plain(outcome) } else { self.verdict(outcome) };
-        let took = now().saturating_duration_since(self.started);
-        let ending = Ending::new(outcome, verdict.timed_out(), took);
-        #[cfg(feature = "metrics")]
-        ending.publish(&coordinator.label);
-        if let Some(superior) = &transaction.superior {
-            coordinator.imports.remove(superior);
+        let result = self.result(outcome);
+        if let Some(synchronizations) = self.leave(&result) {
+            let (transaction, status) = (self.transaction, outcome.status());
+            Box::pin(transaction.after_completion(synchronizations, status, self.caller)).await;
         }
-        coordinator.live.remove(&transaction.serial, ending);
-        if !finished {
-            self.call_recovery(outcome);
+        result
+    }
+
+    // Step 1: the before-completion callbacks.
+
+    /// Takes the transaction out of `Active`, and returns its first callback if it has one. Returns
+    /// `None` if another completion came first.
+    #[inline]
+    fn claim(&mut self) -> Option<Option<Callback>> {
+        let mut inner = self.transaction.inner.lock();
+        if inner.state != TxState::Active {
+            return None;
         }
-        let mut state = transaction.state.lock();
-        if state.phase == Phase::Aborting {
-            state.aborted = Some(Box::new(verdict.clone()));
+        inner.state = TxState::BeforeCompletion(Kind::Ordinary);
+        if self.machine.intent() == Intent::Rollback {
+            self.mark(&mut inner, "that was asked for");
         }
-        state.phase = Phase::Over;
-        transaction.show(outcome.status());
-        // The last reference to a resource must not be dropped under the lock.
-        if self.branches.len() != state.roster.members.len() {
-            self.branches.clear();
-            self.branches.append(&mut state.roster.members);
+        Some(self.next_callback(&mut inner))
+    }
+
+    /// The result of the manager's own rollback, if that is what came first.
+    async fn not_active(&self) -> Result<CompletionResult> {
+        let doing = if self.machine.intent() == Intent::Rollback { "roll back" } else { "commit" };
+        poll_fn(|context| {
+            let mut inner = self.transaction.inner.lock();
+            match inner.result_of_abort() {
+                Some(result) => Poll::Ready(Ok(result.clone())),
+                None if inner.state == TxState::Aborting => {
+                    inner.waiters.add(context.waker());
+                    Poll::Pending
+                }
+                None => Poll::Ready(Err(self.transaction.too_late(&inner, doing))),
+            }
+        })
+        .await
+    }
+
+    /// When no callback is left to run, the transaction takes no more work.
+    #[inline(always)]
+    fn next_callback(&mut self, inner: &mut Inner) -> Option<Callback> {
+        if inner.rollback_cause.is_none()
+            && let Some(synchronizations) = &mut inner.synchronizations
+            && let Some((kind, callback)) = synchronizations.next_before()
+        {
+            inner.state = TxState::BeforeCompletion(kind);
+            return Some(callback);
         }
-        state.roster.clear();
-        let callbacks = state.callbacks.take();
-        State::wake(state);
-        self.release_resources();
-        tracing::debug!(transaction = %transaction.serial, ?outcome, "completed");
-        match callbacks {
-            Some(callbacks) => Wait::After(callbacks, verdict),
-            None => Wait::Over(Ok(verdict)),
+        let mut changing = false;
+        for enlistment in &inner.enlistments.all {
+            changing |= enlistment.association == Association::Changing;
+            self.enlistments.push(enlistment.clone());
         }
+        if changing {
+            self.mark(inner, "another thread was still enlisting or delisting a resource");
+        }
+        if inner.rollback_cause.is_some() {
+            inner.state = TxState::RollingBack;
+            self.machine.on_rollback_only();
+            self.transaction.show(Status::RollingBack);
+        } else {
+            inner.state = TxState::Preparing;
+            self.transaction.show(Status::Preparing);
+        }
+        None
+    }
+
+    #[cold]
+    fn mark(&self, inner: &mut Inner, reason: &str) {
+        self.transaction.mark_locked(inner, self.transaction.reason(Cause::Application, reason));
+    }
+
+    // Step 2: `end` for each association that is still open.
+
+    #[inline(always)]
+    async fn end_associations(&mut self) {
+        for position in 0..self.enlistments.len() {
+            let enlistment = &self.enlistments[position];
+            if !matches!(enlistment.association, Association::Active | Association::Suspended) {
+                continue;
+            }
+            let failing = self.machine.intent() == Intent::Rollback;
+            let flags = if failing { Flags::FAIL } else { Flags::SUCCESS };
+            let id = BranchId { serial: self.transaction.serial, number: enlistment.branch };
+            let dispatcher = self.transaction.dispatcher(self.caller);
+            let answer = match enlistment.resource.end(dispatcher, id, flags).now() {
+                Ok(answer) => answer,
+                Err(later) => later.await,
+            };
+            if let Err(error) = answer {
+                self.end_failed(position, error);
+            }
+        }
+    }
+
+    #[cold]
+    fn end_failed(&mut self, position: usize, error: XaError) {
+        let (transaction, name) = (self.transaction, self.name(&self.enlistments[position]));
+        let mut inner = transaction.inner.lock();
+        inner.rollback_cause = Some(match inner.rollback_cause.take() {
+            None => transaction.resource_failed("end its work", name, error),
+            Some(cause) if error.code().is_transient() => cause.with_fault(Fault::new(name, error)),
+            Some(cause) => cause,
+        });
+        self.machine.on_rollback_only();
+    }
+
+    // Step 3: the machine's calls, for phase one and later for phase two.
+
+    #[inline]
+    fn start_machine(&mut self) -> Step {
+        if self.enlistments.len() > 1 || self.machine.intent() == Intent::Rollback {
+            self.keep_one_for_each_branch();
+        }
+        for enlistment in &self.enlistments {
+            let info = &enlistment.resource.info;
+            self.machine.add(info.commit_order(), info.is_last_resource(), enlistment.recoverable);
+        }
+        self.machine.start()
+    }
+
+    /// Drops the connections that joined another's branch, and those that refused to start.
+    fn keep_one_for_each_branch(&mut self) {
+        let mut position = 0;
+        self.enlistments.retain(|enlistment| {
+            position += 1;
+            enlistment.branch == position - 1 && enlistment.association != Association::Refused
+        });
+    }
+
+    /// Once a no vote has turned the transaction round, a later timeout or mark is not its cause.
+    #[inline]
+    fn show_progress(&self, step: Step) {
+        let status = self.machine.status(step);
+        if status == Status::RollingBack {
+            let mut inner = self.transaction.inner.lock();
+            if inner.state == TxState::Preparing {
+                inner.state = TxState::RollingBack;
+            }
+        }
+        self.transaction.show(status);
+    }
+
+    #[inline(always)]
+    fn phase<'b>(&'b mut self) -> Phase<'b, impl Fn(usize) -> (&'b Resource, u32) + use<'b>> {
+        let enlistments = &self.enlistments[..];
+        Phase {
+            dispatcher: self.transaction.dispatcher(self.caller),
+            serial: self.transaction.serial,
+            branches: self.machine.branches_mut(),
+            locate: move |at: usize| (&enlistments[at].resource, enlistments[at].branch),
+        }
+    }
+
+    async fn call_side_by_side(&mut self) {
+        let id = self.transaction.serial.transaction_id();
+        let wanted = self.machine.any(BranchState::Calling(Call::CommitWithMarker));
+        let marker = wanted.then(|| Marker::new(id, self.record().encode()));
+        self.phase().run(marker).await;
+    }
+
+    // Step 4: the decision, and forcing it to the log.
+
+    /// The last look before the decision. After a yes, no mark and no timeout has any effect.
+    #[inline]
+    fn confirm(&self) -> bool {
+        let expired = self.transaction.is_overdue();
+        let mut inner = self.transaction.inner.lock();
+        if expired {
+            self.transaction.mark_locked(&mut inner, self.transaction.timeout_reason());
+        }
+        let may_commit = inner.rollback_cause.is_none();
+        inner.state = if may_commit { TxState::Decided } else { TxState::RollingBack };
+        may_commit
+    }
+
+    async fn force(&mut self, write: Write) -> Written {
+        let (coordinator, dispatcher) =
+            (self.transaction.coordinator(), self.transaction.dispatcher(self.caller));
+        let result = match write {
+            Write::MarkerSite => {
+                coordinator.recovery.add_marker_site(dispatcher, self.marker_site()).await
+            }
+            Write::Vote | Write::Decision | Write::LateDecision | Write::Heuristic => {
+                coordinator.io.log.force(dispatcher, self.record()).await
+            }
+        };
+        let Err(failure) = result else { return Written::Yes };
+        self.log_error = Some(failure.error().clone());
+        match failure {
+            WriteError::NotWritten(error) if error.kind() == LogErrorKind::Fenced => {
+                Written::Fenced
+            }
+            WriteError::NotWritten(_) => Written::No,
+            WriteError::Unknown(_) => Written::Unknown,
+        }
+    }
+
+    /// The transaction as it stands, for the log or a marker. The last resource needs no recovery.
+    fn record(&self) -> Record {
+        let machine = &self.machine;
+        let branches = machine.branches().iter().zip(&self.enlistments);
+        let branches = branches.filter_map(|(branch, enlistment)| {
+            let (name, info) = (self.name(enlistment), &enlistment.resource.info);
+            let mut stored = BranchRecord::new(enlistment.branch, name, info.identity());
+            (stored.commit_order, stored.state) = (branch.order(), branch.stored_state()?);
+            (!info.is_last_resource() || branch.heuristic().is_some()).then_some(stored)
+        });
+        let (serial, decision) = (self.transaction.serial, machine.decision());
+        let mut record = Record::new(serial, decision, wall_clock(), branches.collect());
+        // A superior that committed in one phase has forgotten us, unless we report a heuristic.
+        if decision == Decision::InDoubt || machine.has_voted() || machine.has_heuristic() {
+            record.superior = self.transaction.superior.as_deref().cloned();
+        }
+        record
+    }
+
+    fn marker_site(&self) -> MarkerSite {
+        let last = self.last_resource().expect("only a last resource has a marker site");
+        let incarnation = self.transaction.serial.incarnation;
+        MarkerSite::new(incarnation, self.name(last), last.resource.info.identity())
+    }
+
+    // Step 5: what is left goes to recovery, and the transaction leaves.
+
+    fn hand_over(&self, remainder: Remainder) {
+        let (recovery, serial) =
+            (&self.transaction.coordinator().recovery, self.transaction.serial);
+        let last_resource = self.last_resource().map(|last| last.registered);
+        match remainder {
+            Remainder::Nothing => {}
+            Remainder::Retire { record, marker } => {
+                if self.machine.has_voted() {
+                    recovery.remove(&serial);
+                }
+                recovery.retire(serial, record, last_resource.filter(|_| marker));
+            }
+            Remainder::Keep { record, marker, unrecorded } => {
+                let mut entry = Entry::new(self.unfinished());
+                (entry.logged, entry.unrecorded) = (record, unrecorded);
+                entry.marker = last_resource.filter(|_| marker);
+                recovery.keep(entry);
+            }
+            Remainder::AwaitSuperior => recovery.keep(Entry::logged(self.record())),
+            Remainder::AskLog => recovery.ask_log(serial),
+            Remainder::AskLastResource => {
+                last_resource.into_iter().for_each(|last| recovery.ask_last_resource(serial, last));
+            }
+        }
+    }
+
+    fn unfinished(&self) -> Unfinished {
+        let record = self.record();
+        let mut numbers = record.branches.iter().map(|stored| stored.number).peekable();
+        let branches = self.machine.branches().iter().zip(&self.enlistments);
+        let branches = branches.filter(|(_, own)| numbers.next_if_eq(&own.branch).is_some());
+        let branches = branches.map(|(branch, _)| branch.clone()).collect();
+        Unfinished::new(record, branches)
     }
 
     /// Leaves the machine with the transaction, until its superior decides.
     #[cold]
-    fn park(&mut self) -> Wait {
+    fn park(&mut self) -> CompletionResult {
         let machine = std::mem::replace(&mut self.machine, Machine::new(Intent::Prepare));
-        self.branches.clear();
-        let mut state = self.transaction.state.lock();
-        (state.phase, state.parked) = (Phase::InDoubt, Some(Box::new(machine)));
+        self.enlistments.clear();
+        let mut inner = self.transaction.inner.lock();
+        inner.state = TxState::InDoubt;
+        inner.rare.get_or_insert_default().parked = Some(machine);
         self.transaction.show(Status::Prepared);
-        Wait::Over(Ok(Verdict::plain(Outcome::Prepared)))
+        CompletionResult::plain(Outcome::Prepared)
+    }
+
+    #[inline]
+    fn result(&self, outcome: Outcome) -> CompletionResult {
+        if outcome == Outcome::Committed && self.machine.is_finished() {
+            return CompletionResult::plain(outcome);
+        }
+        self.explain(outcome)
+    }
+
+    #[cold]
+    fn explain(&self, outcome: Outcome) -> CompletionResult {
+        let inner = self.transaction.inner.lock();
+        let rollback_cause = inner.rollback_cause.clone();
+        let conflict = inner.rare.as_ref().and_then(|rare| rare.conflict.clone());
+        drop(inner);
+        let evidence = Evidence {
+            serial: self.transaction.serial,
+            machine: &self.machine,
+            names: self.enlistments.iter().map(|enlistment| self.name(enlistment)).collect(),
+            rollback_cause,
+            conflict,
+            log_error: self.log_error.as_ref(),
+        };
+        evidence.into_result(outcome)
+    }
+
+    /// Takes the transaction out of flight, and returns its synchronizations.
+    #[inline]
+    fn leave(&mut self, result: &CompletionResult) -> Option<Box<Synchronizations>> {
+        let (transaction, outcome) = (self.transaction, result.outcome);
+        let coordinator = transaction.coordinator();
+        let took = now().saturating_duration_since(self.started);
+        let sample = Sample::new(outcome, result.timed_out(), took);
+        #[cfg(feature = "metrics")]
+        sample.publish(&coordinator.label);
+        if let Some(superior) = &transaction.superior {
+            coordinator.imports.remove(superior);
+        }
+        coordinator.transactions.remove(&transaction.serial, sample);
+        if !result.finished {
+            self.wake_recovery();
+        }
+        let mut inner = transaction.inner.lock();
+        if inner.state == TxState::Aborting {
+            inner.rare.get_or_insert_default().aborted = Some(result.clone());
+        }
+        inner.state = TxState::Completed;
+        transaction.show(outcome.status());
+        // The last reference to a resource must not be dropped under the lock.
+        if self.enlistments.len() != inner.enlistments.all.len() {
+            self.enlistments.clear();
+            self.enlistments.append(&mut inner.enlistments.all);
+        }
+        inner.enlistments.clear();
+        let synchronizations = inner.synchronizations.take();
+        Inner::wake(inner);
+        self.release_resources();
+        tracing::debug!(transaction = %transaction.serial, ?outcome, "completed");
+        synchronizations
+    }
+
+    #[cold]
+    fn wake_recovery(&self) {
+        let recovery = &self.transaction.coordinator().recovery;
+        if self.log_error.is_some() {
+            recovery.wake_log_reader();
+        }
+        for (branch, enlistment) in self.machine.branches().iter().zip(&self.enlistments) {
+            if !branch.is_over() {
+                recovery.wake(enlistment.registered);
+            }
+        }
     }
 
     /// Closing a blocking connection may block, or panic.
     #[inline]
     fn release_resources(&mut self) {
-        if self.driver != Driver::Thread && self.branches.iter().any(|m| m.resource.is_blocking()) {
-            self.transaction.via(self.driver).discard(std::mem::take(&mut self.branches));
+        let blocking = |enlistment: &Enlistment| enlistment.resource.is_blocking();
+        if self.caller != Caller::Thread && self.enlistments.iter().any(blocking) {
+            self.transaction.dispatcher(self.caller).discard(std::mem::take(&mut self.enlistments));
         } else {
-            let _ = crate::job::guarded(|| self.branches.clear());
+            let _ = catch_panic(|| self.enlistments.clear());
         }
     }
 
-    #[inline]
-    pub(super) fn id(&self, member: &Member) -> BranchId {
-        BranchId { serial: self.transaction.serial, number: member.branch }
+    fn last_resource(&self) -> Option<&Enlistment> {
+        self.enlistments.get(self.machine.last_resource()?)
     }
 
-    pub(super) fn name(&self, member: &Member) -> &'a str {
-        &self.transaction.coordinator().directory.get(member.registered).name
-    }
-}
-
-impl Tx {
-    /// Once a no vote has turned the transaction round, a later timeout or mark is not its cause.
-    #[inline]
-    fn advance(&self, status: Status) {
-        if status == Status::RollingBack {
-            let mut state = self.state.lock();
-            if state.phase == Phase::Voting {
-                state.phase = Phase::Undoing;
-            }
-        }
-        self.show(status);
-    }
-
-    pub(super) fn doom(&self) -> Option<Error> {
-        self.state.lock().doom.clone()
+    fn name(&self, enlistment: &Enlistment) -> &'a str {
+        &self.transaction.io().registry.get(enlistment.registered).name
     }
 }

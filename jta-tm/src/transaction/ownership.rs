@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering;
 
 use jta_api::{Cause, Error, ErrorKind, Result};
 
-use super::{Tx, Verdict};
-use crate::machine::Intent;
+use super::result::CompletionResult;
+use super::tx::Tx;
+use crate::protocol::Intent;
 
 impl Tx {
     /// Says whether the work of the scope that began it is running.
@@ -42,13 +43,13 @@ impl Tx {
     /// The check for a caller that has a handle of the transaction.
     #[inline]
     pub(crate) fn check_caller_may_end(&self, intent: Intent) -> Result<()> {
-        let inside = self.coordinator().context.with(|frame| frame.scoped == Some(self.serial));
+        let inside = self.coordinator().context().with(|frame| frame.scoped == Some(self.serial));
         self.check_may_end(intent, inside)
     }
 
     #[inline]
     pub(crate) fn check_own(&self) -> Result<()> {
-        self.coordinator().check_process()?;
+        self.io().check_process()?;
         if self.superior.is_some() {
             let message = "only its superior may end an imported transaction";
             return Err(self.error(ErrorKind::Security, message));
@@ -58,14 +59,14 @@ impl Tx {
 
     /// Ends it, and takes it off the calling thread if it is there.
     #[inline]
-    pub(crate) fn end_released(&self, intent: Intent) -> Result<Verdict> {
-        let context = self.coordinator().context;
+    pub(crate) fn end_released(&self, intent: Intent) -> Result<CompletionResult> {
+        let context = self.coordinator().context();
         let released = context.release(self);
         self.end_blocking(intent).inspect_err(|_| context.restore(released))
     }
 
     #[inline]
-    pub(crate) fn end_blocking(&self, intent: Intent) -> Result<Verdict> {
+    pub(crate) fn end_blocking(&self, intent: Intent) -> Result<CompletionResult> {
         self.check_own()?;
         self.complete_blocking(intent)
     }
@@ -73,8 +74,8 @@ impl Tx {
     /// The error of work that began this transaction and returned without ending it. `rollback` is
     /// how the rollback of it went.
     #[cold]
-    pub(crate) fn left_open(&self, rollback: Result<Verdict>) -> Error {
-        match rollback.and_then(Verdict::into_rollback) {
+    pub(crate) fn left_open(&self, rollback: Result<CompletionResult>) -> Error {
+        match rollback.and_then(CompletionResult::into_rollback) {
             Ok(()) => {
                 let message = "the work began a transaction and left it open, so it was rolled \
                                back; commit, roll back or suspend it before the work returns";

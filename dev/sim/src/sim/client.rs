@@ -18,10 +18,9 @@ use super::network::Target;
 use super::node::{self, Host};
 use super::world::{count, strikes, world};
 use crate::Attribute;
+use crate::io::{self, Resource, unless};
 use crate::platform::Runtime;
-use crate::resource::{Driver, Resource};
 use crate::transaction::Tx;
-use crate::watch::unless;
 
 /// Counts a client as being at work, until it is dropped with or without its process.
 struct AtWork;
@@ -86,7 +85,7 @@ impl Caller {
     }
 
     /// Does the transaction's work. Returns whether to ask for a commit.
-    async fn work(self, host: &Host, transaction: &Arc<Tx>, driver: Driver) -> bool {
+    async fn work(self, host: &Host, transaction: &Arc<Tx>, driver: io::Caller) -> bool {
         if dice::one_in(2) {
             let _ = transaction.register_synchronization(Arc::new(self));
         }
@@ -155,7 +154,7 @@ pub(super) async fn statements(
     host: &Host,
     transaction: &Tx,
     part: Part,
-    driver: Driver,
+    driver: io::Caller,
 ) -> Result<(), Setback> {
     let mut targets = host.targets();
     for _ in 0..dice::pick(&[1, 2, 2, 2, 3, 3]) {
@@ -163,10 +162,10 @@ pub(super) async fn statements(
         let at = if dice::one_in(3) { last } else { dice::within(..=last) };
         let target = targets[at];
         let dispatch = dice::pick(match driver {
-            Driver::Thread => &[Dispatch::Parallel, Dispatch::Parallel, Dispatch::ThreadBound],
+            io::Caller::Thread => &[Dispatch::Parallel, Dispatch::Parallel, Dispatch::ThreadBound],
             _ => &[Dispatch::Parallel, Dispatch::Parallel, Dispatch::Inline],
         });
-        let odds = if driver == Driver::Thread { 4 } else { 1 };
+        let odds = if driver == io::Caller::Thread { 4 } else { 1 };
         let blocking = target != Target::Subordinate && dice::within(..5) < odds;
         let dispatch = if blocking { dispatch } else { Dispatch::Parallel };
         let link = host.route(target).connect(Some(part), dispatch);
@@ -194,9 +193,9 @@ pub(super) async fn statements(
 }
 
 async fn detached(host: &Host, timeout: Duration) {
-    let Ok(transaction) = host.manager.anchors().begin(timeout, None) else { return };
+    let Ok(transaction) = host.manager.shards().begin(timeout, None) else { return };
     let caller = Caller::new(host, &transaction, timeout);
-    let commit = caller.work(host, &transaction, Driver::Task).await;
+    let commit = caller.work(host, &transaction, io::Caller::Task).await;
     if dice::one_in(16) {
         count(Event::Abandoned);
         caller.doom("its caller has forgotten it");
@@ -222,9 +221,9 @@ impl From<Error> for Refusal {
 async fn in_a_scope(host: &Host, timeout: Duration) {
     let mut begun = None;
     let scope = host.manager.scope(Attribute::Required).timeout(timeout).run_async(async {
-        let transaction = host.manager.coordinator().context.transaction().ok_or(Refusal::Own)?;
+        let transaction = host.manager.coordinator().context().transaction().ok_or(Refusal::Own)?;
         let caller = *begun.insert(Caller::new(host, &transaction, timeout));
-        caller.work(host, &transaction, Driver::Task).await.then_some(()).ok_or(Refusal::Own)
+        caller.work(host, &transaction, io::Caller::Task).await.then_some(()).ok_or(Refusal::Own)
     });
     let patience = if dice::one_in(2) { dice::up_to(60) } else { Duration::from_secs(3600) };
     let (answer, Some(caller)) = (unless(sleep(patience), scope).await, begun) else { return };
@@ -242,12 +241,13 @@ async fn on_a_thread(host: &Host, timeout: Duration) {
     let thread = async move {
         let (manager, _done) = (&host.manager, done);
         let begun = manager.set_transaction_timeout(timeout).and_then(|()| manager.begin());
-        let Some(transaction) = begun.ok().and(manager.coordinator().context.transaction()) else {
+        let Some(transaction) = begun.ok().and(manager.coordinator().context().transaction())
+        else {
             return;
         };
         count(Event::BlockingCaller);
         let caller = Caller::new(&host, &transaction, timeout);
-        caller.hear(match block_on(caller.work(&host, &transaction, Driver::Thread)) {
+        caller.hear(match block_on(caller.work(&host, &transaction, io::Caller::Thread)) {
             true => manager.commit().map(Some),
             false => manager.rollback().map(|()| None),
         });

@@ -35,8 +35,8 @@ const LINE_GROUPS: u32 = 32;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
-    /// It shares one thread with the other keeper tasks of its process.
-    Keeper,
+    /// It shares one thread with the other executor tasks of its process.
+    Executor,
     /// It has a thread to itself.
     Free,
     /// An application's thread, which makes blocking calls to the manager.
@@ -128,8 +128,10 @@ impl Executor {
         let task = &self.tasks[id];
         self.stack.iter().any(|&below| {
             let other = &self.tasks[below];
-            let keepers = task.role == Role::Keeper && other.role == Role::Keeper;
-            below == id || task.role == Role::Blocking || (keepers && task.process == other.process)
+            let executors = task.role == Role::Executor && other.role == Role::Executor;
+            below == id
+                || task.role == Role::Blocking
+                || (executors && task.process == other.process)
         })
     }
 

@@ -14,7 +14,7 @@ use super::network::Target;
 use super::world::{count, fail, note, strikes, world};
 use super::{client, dice, file_log, operator, shared_log};
 use crate::Manager;
-use crate::coordinator::Coordinator;
+use crate::transaction::Coordinator;
 
 const CALL_DEADLINE: Duration = Duration::from_millis(150);
 const RECOVERY_INTERVAL: Duration = Duration::from_millis(400);
@@ -78,7 +78,7 @@ async fn boot(node: usize, process: Pid) -> Option<()> {
     plant_foreign_branch(&*log);
     let settings =
         Manager::builder().call_deadline(CALL_DEADLINE).recovery_interval(RECOVERY_INTERVAL);
-    let manager = Manager::new(Coordinator::start(settings, log).await.ok()?);
+    let manager = Manager::new(Coordinator::start(settings.config, log).await.ok()?);
     world(|world| world.managers.push(manager.clone()));
     let host = Host { node, process, manager };
     for target in host.targets() {

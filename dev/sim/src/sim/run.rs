@@ -18,8 +18,9 @@ use super::store::Store;
 use super::weather::Weather;
 use super::world::{MINUTES, Minutes, WEATHER, WORLD, World, count, fail, has_failed, note, world};
 use crate::Manager;
-use crate::machine::Outcome;
-use crate::stats::Ending;
+use crate::protocol::Outcome;
+use crate::recovery::InFlight;
+use crate::transaction::stats::Sample;
 
 /// The longest that faults go on, in simulated time.
 const STORM: Duration = Duration::from_secs(3);
@@ -191,7 +192,7 @@ fn leftover() -> Option<String> {
 }
 
 fn owed(manager: &Manager) -> Option<String> {
-    let (open, in_doubt) = (manager.coordinator().live.count(), manager.stats().in_doubt);
+    let (open, in_doubt) = (manager.coordinator().transactions.count(), manager.stats().in_doubt);
     (open > 0 || in_doubt > 0).then(|| {
         format!("a manager has {open} open and {in_doubt} in doubt: {:?}", manager.unfinished())
     })
@@ -211,9 +212,9 @@ fn tear_down() {
     world.nodes.iter().filter_map(|node| node.disk.as_ref()).for_each(Disk::kill);
     // A transaction in flight and its coordinator hold each other.
     for coordinator in world.managers.iter().map(Manager::coordinator) {
-        for transaction in coordinator.live.all() {
-            let ending = Ending::new(Outcome::Undecided, false, Duration::ZERO);
-            coordinator.live.remove(&transaction.serial, ending);
+        for transaction in coordinator.transactions.all() {
+            let sample = Sample::new(Outcome::Undecided, false, Duration::ZERO);
+            coordinator.transactions.remove(&transaction.serial, sample);
             transaction.superior.iter().for_each(|xid| coordinator.imports.remove(xid));
         }
     }

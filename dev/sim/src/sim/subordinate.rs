@@ -14,8 +14,7 @@ use super::network::{Reply, Request};
 use super::node::Host;
 use super::world::{WEATHER, count, note, world};
 use super::{client, dice};
-use crate::machine::Goal;
-use crate::resource::Driver;
+use crate::io;
 
 /// Has the subordinate's process serve a call. If that dies first, nobody knows what it did.
 pub(super) async fn serve(from: Session, request: &Request) -> Result<Reply, XaCode> {
@@ -36,7 +35,7 @@ pub(super) async fn serve(from: Session, request: &Request) -> Result<Reply, XaC
 }
 
 async fn handle(host: &Host, from: Session, request: Request) -> XaResult<Reply> {
-    let (manager, driver) = (&host.manager, Driver::Task);
+    let (manager, driver) = (&host.manager, io::Caller::Task);
     let terminator = manager.terminator();
     let story = || from.part.map(|part| part.story).ok_or(XaCode::PROTO);
     let imported = |xid| {
@@ -74,9 +73,11 @@ async fn handle(host: &Host, from: Session, request: Request) -> XaResult<Reply>
             count(Event::SubordinateAlone);
             terminator.commit_alone(xid, driver).await?;
         }
-        Request::Commit(xid) => terminator.decide(xid, Goal::Commit, driver).await?,
-        Request::Rollback(xid) => terminator.decide(xid, Goal::Rollback, driver).await?,
-        Request::Forget(xid) => terminator.forget_damage(xid).await?,
+        Request::Commit(xid) => terminator.decide(xid, jta_log::Decision::Commit, driver).await?,
+        Request::Rollback(xid) => {
+            terminator.decide(xid, jta_log::Decision::Rollback, driver).await?
+        }
+        Request::Forget(xid) => terminator.forget_heuristic(xid).await?,
         Request::Recover => return Ok(Reply::Branches(terminator.recover(Flags::FULL_SCAN)?)),
         _ => return Err(XaCode::PROTO.into()),
     }

@@ -16,7 +16,7 @@ pub(crate) use thread::{
     Lasting, TaskId, at_thread_exit, current_task, in_runtime, is_polled, lasting,
 };
 
-use crate::watch::Watch;
+use crate::io::Watch;
 
 pub(crate) const SHARDS: usize = 1;
 
@@ -63,7 +63,7 @@ impl Platform {
         shuttle::thread::spawn(|| block_on(task));
     }
 
-    pub(crate) fn is_background(&self) -> bool {
+    pub(crate) fn is_executor_thread(&self) -> bool {
         false
     }
 
@@ -71,11 +71,11 @@ impl Platform {
         false
     }
 
-    pub(crate) fn offload(&self, job: Box<dyn FnOnce() + Send>) {
+    pub(crate) fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
         shuttle::thread::spawn(job);
     }
 
-    pub(crate) fn alarm(&self, time: Instant) -> BoxFuture<'static, ()> {
+    pub(crate) fn timer(&self, time: Instant) -> BoxFuture<'static, ()> {
         let elapsed = ELAPSED.clone();
         Box::pin(async move { elapsed.until(|elapsed| *ORIGIN + *elapsed >= time).await })
     }

@@ -13,12 +13,12 @@ use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::{Config, Runner, thread};
 
 use crate::Manager;
-use crate::machine::Outcome;
+use crate::io::Watch;
 use crate::platform::{Mutex, advance, block_on, wall_clock};
+use crate::protocol::Outcome;
 use crate::recovery::Entry;
-use crate::stats::Ending;
 use crate::transaction::Tx;
-use crate::watch::Watch;
+use crate::transaction::stats::Sample;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 const SCHEDULES: usize = 250;
@@ -179,7 +179,7 @@ impl Race {
         let store = |name| Store::registered(&manager, name, self);
         let stores: Vec<_> =
             ["orders", "billing"].into_iter().take(self.stores).map(store).collect();
-        let transaction = manager.anchors().begin(TIMEOUT, None).unwrap();
+        let transaction = manager.shards().begin(TIMEOUT, None).unwrap();
         let listener = Arc::new(Listener::default());
         transaction.register_synchronization(listener.clone()).unwrap();
 
@@ -278,25 +278,25 @@ fn recovery_never_disturbs_a_commit_in_flight() {
     assert_eq!(Race { rival, ..RACE }.outcomes(), [true]);
 }
 
-/// A completion enters what it owes in the ledger, and then leaves the table of live transactions.
+/// A completion enters what it owes in the recovery table, and then leaves the transaction table.
 /// Those two steps are made by hand here, since few schedules put a whole pass between them.
 #[test]
 fn recovery_never_takes_a_branch_that_is_being_handed_over_for_finished() {
     explore(|| {
         let manager = manager();
         let store = Store::registered(&manager, "orders", RACE);
-        let serial = manager.anchors().begin(TIMEOUT, None).unwrap().serial;
+        let serial = manager.shards().begin(TIMEOUT, None).unwrap().serial;
         *store.branch.lock() = (State::Prepared, Some(serial.xid(0)));
         let branches = vec![BranchRecord::new(0, "orders", "orders")];
         let record = Record::new(serial, Decision::Commit, wall_clock(), branches);
-        manager.coordinator().keep(Entry::adopted(record));
+        manager.coordinator().recovery.keep(Entry::logged(record));
 
         let other = manager.clone();
         let recovery = thread::spawn(move || drop(other.recover(Duration::ZERO)));
         block_on(store.scanned.until(|scanned| *scanned));
         (0..thread_rng().gen_range(0..20)).for_each(|_| drop(store.branch.lock()));
-        let ending = Ending::new(Outcome::Committed, false, Duration::ZERO);
-        manager.coordinator().live.remove(&serial, ending);
+        let sample = Sample::new(Outcome::Committed, false, Duration::ZERO);
+        manager.coordinator().transactions.remove(&serial, sample);
         recovery.join().unwrap();
 
         assert!(manager.recover(Duration::ZERO).is_clean());

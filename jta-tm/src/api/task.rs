@@ -1,0 +1,249 @@
+//! The async forms of the manager and of a scope.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jta_api::{AsyncTransaction, AsyncTransactionManager, BoxFuture, Cause, Error, Result};
+use jta_xa::AsyncRecoverySource;
+
+use super::manager::Manager;
+use super::scope::{Attribute, Failure, Participation, Placement, Scope, conclude, left_open};
+use crate::io::{Source, Unstoppable, from_now};
+use crate::platform::Runtime;
+use crate::protocol::Intent;
+use crate::recovery::Recovery;
+use crate::transaction::{Frame, Tx};
+
+/// Rolls a transaction back in the background, unless its work comes to an end.
+struct Ownership<'a>(Option<&'a Tx>);
+
+impl Drop for Ownership<'_> {
+    fn drop(&mut self) {
+        if let Some(transaction) = self.0 {
+            transaction.set_scoped(false);
+            transaction
+                .abort(transaction.reason(Cause::Application, "its task was dropped or panicked"));
+        }
+    }
+}
+
+/// Needs the `tokio` feature.
+impl AsyncTransactionManager for Manager {
+    fn begin_detached(&self, timeout: Duration) -> Result<Arc<dyn AsyncTransaction>> {
+        Ok(self.shards().begin(timeout, None)?)
+    }
+
+    fn async_transaction(&self) -> Option<Arc<dyn AsyncTransaction>> {
+        let context = self.coordinator().context();
+        Some(context.with(|frame| frame.transaction.clone().filter(|_| frame.in_task))?)
+    }
+
+    fn within<'a>(
+        &'a self,
+        transaction: Option<Arc<dyn AsyncTransaction>>,
+        work: BoxFuture<'a, ()>,
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            let transaction = transaction.map(|transaction| self.own(transaction)).transpose()?;
+            let frame = self.task_frame().beneath(transaction);
+            self.run_in(frame, async {
+                work.await;
+                Ok(())
+            })
+            .await
+        })
+    }
+
+    fn register_async<'a>(
+        &'a self,
+        name: &'a str,
+        source: Arc<dyn AsyncRecoverySource>,
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async {
+            self.coordinator()
+                .recovery
+                .register(name, Source::Async(source, Runtime::current()))
+                .await
+        })
+    }
+}
+
+/// The async forms. They need the `tokio` feature.
+impl Manager {
+    /// Like [`run`](Self::run), for a future. The transaction follows it across threads and await
+    /// points. A task that it spawns has none, unless it is given one by
+    /// [`hand_over`](Self::hand_over).
+    ///
+    /// It does not join a blocking transaction of the thread that polls it, as under `block_on`, but
+    /// begins its own. To join that one, wrap the future in `hand_over`. An executor inside `work`,
+    /// such as a `LocalSet`, is part of `work`: its tasks all see the transaction.
+    ///
+    /// ```
+    /// # use jta_tm::{Error, Manager, MemoryLog, Status, UserTransaction};
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), Error> {
+    /// # let tm = Manager::with_log(MemoryLog::new())?;
+    /// tm.run_async(async {
+    ///     tokio::task::yield_now().await;
+    ///     assert_eq!(tm.status(), Status::Active);
+    ///     Ok(())
+    /// })
+    /// .await
+    /// # }
+    /// ```
+    ///
+    /// # Cancellation
+    /// Dropped before `work` has returned, the transaction stops its statements and rolls back.
+    /// Dropped later, the manager finishes the commit by itself.
+    ///
+    /// # Errors
+    /// As for [`run`](Self::run).
+    pub fn run_async<T, E: From<Error>>(
+        &self,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> impl Future<Output = Result<T, E>> {
+        self.scope(Attribute::Required).run_async(work)
+    }
+
+    /// Wraps `work` so that it runs in the caller's present transaction, wherever it is spawned.
+    /// Wait for it before that transaction ends: afterwards its statements fail.
+    ///
+    /// # Cancellation
+    /// Dropping the future drops `work`, and leaves the transaction as it is.
+    pub fn hand_over<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
+        let context = self.coordinator().context();
+        context.follow(context.with(|frame| frame.share()), Box::pin(work))
+    }
+
+    /// Like [`register_lazy`](Self::register_lazy), for an async data source. Call it inside the
+    /// runtime that the source's connections are to use.
+    ///
+    /// # Errors
+    /// As for [`register_lazy`](Self::register_lazy).
+    pub fn register_lazy_async(
+        &self,
+        name: &str,
+        source: Arc<dyn AsyncRecoverySource>,
+    ) -> Result<()> {
+        self.coordinator()
+            .recovery
+            .register_unchecked(name, Some(Source::Async(source, Runtime::current())))
+    }
+
+    /// See [`recover`](Self::recover).
+    ///
+    /// # Cancellation
+    /// Only the waiting stops.
+    pub async fn recover_async(&self, wait: Duration) -> Recovery {
+        match self.refuse_in_child() {
+            Some(report) => report,
+            None => self.coordinator().recovery.recover(from_now(wait), false).await,
+        }
+    }
+
+    /// See [`drain`](Self::drain).
+    ///
+    /// # Cancellation
+    /// Only the waiting stops: the manager still takes no more transactions.
+    pub async fn drain_async(&self, wait: Duration) -> Recovery {
+        match self.refuse_in_child() {
+            Some(report) => report,
+            None => self.coordinator().drain(from_now(wait)).await,
+        }
+    }
+
+    /// See [`shutdown`](Self::shutdown). Call it before the runtime ends, while async resources can
+    /// still be reached; dropping the manager then has nothing to wait for.
+    ///
+    /// # Cancellation
+    /// The manager finishes the shutdown by itself.
+    ///
+    /// # Errors
+    /// As for [`shutdown`](Self::shutdown).
+    pub async fn shutdown_async(&self, wait: Duration) -> Result<()> {
+        self.coordinator().io.check_process()?;
+        let coordinator = self.coordinator().clone();
+        let rest = Box::pin(async move { coordinator.shut_down(from_now(wait)).await });
+        Unstoppable::new(&self.coordinator().io.platform, rest).await
+    }
+
+    /// Runs `work` in `frame`, and rolls back a transaction that it leaves open.
+    async fn run_in<T, E: From<Error>>(
+        &self,
+        mut frame: Frame,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        let result = self.coordinator().context().follow_in(&mut frame, work).await;
+        match frame.take_left_open() {
+            None => result,
+            Some(open) => {
+                left_open(result, &open, Box::pin(open.end_async(Intent::Rollback)).await)
+            }
+        }
+    }
+
+    /// The frame of the future that is being polled. The thread's own never counts.
+    fn task_frame(&self) -> Frame {
+        let context = self.coordinator().context();
+        context.with(|frame| if frame.in_task { frame.share() } else { Frame::default() })
+    }
+}
+
+/// The async forms. They need the `tokio` feature.
+impl Scope<'_> {
+    /// Like [`run`](Self::run), for a future.
+    ///
+    /// # Cancellation
+    /// As for [`Manager::run_async`]. A joined transaction is marked for rollback.
+    ///
+    /// # Errors
+    /// As for [`run`](Self::run).
+    pub fn run_async<T, E: From<Error>>(
+        self,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> impl Future<Output = Result<T, E>> {
+        // Boxed at once, or each layer here would keep room for a copy, and nesting would multiply them.
+        let work = Box::pin(work);
+        async move { self.attempt_async(work).await.map_err(|failure| failure.error) }
+    }
+
+    /// Like [`run_retrying`](Self::run_retrying), with a new future for each try.
+    ///
+    /// # Cancellation
+    /// As for [`run_async`](Self::run_async).
+    ///
+    /// # Errors
+    /// Those of the last try.
+    pub async fn run_retrying_async<T, E: From<Error>, F: Future<Output = Result<T, E>>>(
+        self,
+        mut retries: u32,
+        mut work: impl FnMut() -> F,
+    ) -> Result<T, E> {
+        loop {
+            match self.attempt_async(Box::pin(async { work().await })).await {
+                Err(failure) if failure.transient && retries > 0 => retries -= 1,
+                result => return result.map_err(|failure| failure.error),
+            }
+        }
+    }
+
+    async fn attempt_async<T, E: From<Error>>(
+        self,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, Failure<E>> {
+        let placed = self.place(&self.manager.task_frame());
+        let (placement, frame) = placed.map_err(|error| Failure::last(error.into()))?;
+        let work = self.manager.run_in(frame, work);
+        match placement {
+            Placement::Outside => work.await.map_err(Failure::last),
+            Placement::Joined(transaction) => Participation(Some(transaction)).close(work.await),
+            Placement::Begun(transaction) => {
+                let mut ownership = Ownership(Some(&transaction));
+                let result = work.await;
+                ownership.0 = None;
+                transaction.set_scoped(false);
+                let intent = if result.is_ok() { Intent::Commit } else { Intent::Rollback };
+                conclude(result, transaction.end_async(intent).await)
+            }
+        }
+    }
+}

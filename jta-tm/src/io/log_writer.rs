@@ -1,0 +1,152 @@
+//! The calls to the log. A blocking caller forces its own record. The records of tasks go in
+//! batches, on one thread of the blocking pool.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use jta_api::{Cause, Error, ErrorKind};
+use jta_log::{
+    Contents, Incarnation, Log, LogError, LogErrorKind, MarkerSite, Record, Serial, WriteError,
+};
+
+use super::dispatcher::{Caller, Dispatcher};
+use super::job::{Job, Panic, catch_panic};
+use crate::platform::Mutex;
+
+type Written = Result<(), WriteError>;
+
+#[derive(Default)]
+struct Queue {
+    records: Vec<Record>,
+    writers: Vec<Job<Written>>,
+    flushing: bool,
+}
+
+pub(crate) struct LogWriter {
+    log: Arc<dyn Log>,
+    queue: Arc<Mutex<Queue>>,
+    forced: AtomicBool,
+}
+
+pub(crate) fn log_failure(doing: &str, error: LogError) -> Error {
+    Error::new(ErrorKind::System, doing).with_cause(Cause::Log).with_source(error)
+}
+
+fn broken(panic: Panic) -> LogError {
+    LogError::new(LogErrorKind::Io, panic)
+}
+
+fn flatten(result: Result<Written, Panic>) -> Written {
+    result.unwrap_or_else(|panic| Err(WriteError::Unknown(broken(panic))))
+}
+
+impl LogWriter {
+    pub(crate) fn new(log: Arc<dyn Log>) -> Self {
+        Self { log, queue: Arc::default(), forced: AtomicBool::new(false) }
+    }
+
+    /// Returns once the record is durable.
+    pub(crate) async fn force(&self, dispatcher: Dispatcher<'_>, record: Record) -> Written {
+        if !self.forced.load(Ordering::Relaxed) {
+            self.forced.store(true, Ordering::Relaxed);
+        }
+        if dispatcher.caller == Caller::Thread {
+            return flatten(catch_panic(|| self.log.force(&[record])));
+        }
+        let (written, writer) = Job::pair();
+        let idle = {
+            let mut queue = self.queue.lock();
+            queue.records.push(record);
+            queue.writers.push(writer);
+            !std::mem::replace(&mut queue.flushing, true)
+        };
+        if idle {
+            let (log, queue) = (self.log.clone(), self.queue.clone());
+            dispatcher.platform.spawn_blocking(Box::new(move || force_batches(&*log, &queue)));
+        }
+        written.await
+    }
+
+    /// Whether a record was forced since the last call, and so carried earlier retirements along.
+    pub(crate) fn was_busy(&self) -> bool {
+        self.forced.swap(false, Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn incarnation(&self) -> Incarnation {
+        self.log.incarnation()
+    }
+
+    /// Never waits. If the record stays, recovery retires it again after the next restart.
+    pub(crate) fn retire(&self, serial: Serial) {
+        let _ = catch_panic(|| self.log.retire(serial));
+    }
+
+    pub(crate) async fn amend(&self, dispatcher: Dispatcher<'_>, record: Record) -> Written {
+        self.write(dispatcher, move |log| log.amend(&record)).await
+    }
+
+    pub(crate) async fn add_marker_site(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        site: MarkerSite,
+    ) -> Written {
+        self.write(dispatcher, move |log| log.add_marker_site(&site)).await
+    }
+
+    /// What the log holds, and its incarnation afterwards.
+    pub(crate) async fn claim(
+        &self,
+        dispatcher: Dispatcher<'_>,
+    ) -> Result<(Contents, Incarnation), LogError> {
+        self.call(dispatcher, |log| Ok((log.claim()?, log.incarnation()))).await
+    }
+
+    pub(crate) async fn flush(&self, dispatcher: Dispatcher<'_>) -> Result<(), LogError> {
+        self.call(dispatcher, |log| log.flush()).await
+    }
+
+    pub(crate) async fn close(&self, dispatcher: Dispatcher<'_>) -> Result<(), LogError> {
+        self.call(dispatcher, |log| log.close()).await
+    }
+
+    async fn write(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        write: impl FnOnce(&dyn Log) -> Written + Send + 'static,
+    ) -> Written {
+        let log = self.log.clone();
+        flatten(dispatcher.run(move || write(&*log)).await)
+    }
+
+    async fn call<T: Send + 'static>(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        call: impl FnOnce(&dyn Log) -> Result<T, LogError> + Send + 'static,
+    ) -> Result<T, LogError> {
+        let log = self.log.clone();
+        dispatcher.run(move || call(&*log)).await.map_err(broken)?
+    }
+}
+
+fn force_batches(log: &dyn Log, queue: &Mutex<Queue>) {
+    let force = |records: &[Record]| flatten(catch_panic(|| log.force(records)));
+    loop {
+        let (records, writers) = {
+            let mut queue = queue.lock();
+            if queue.records.is_empty() {
+                queue.flushing = false;
+                return;
+            }
+            (std::mem::take(&mut queue.records), std::mem::take(&mut queue.writers))
+        };
+        let written = force(&records);
+        // One record can get a whole batch refused. The others deserve their own answer.
+        let apart = records.len() > 1
+            && matches!(&written, Err(WriteError::NotWritten(error))
+                if matches!(error.kind(), LogErrorKind::Limit | LogErrorKind::Fenced));
+        for (record, writer) in records.chunks(1).zip(writers) {
+            writer.complete(if apart { force(record) } else { written.clone() });
+        }
+    }
+}

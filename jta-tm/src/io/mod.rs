@@ -1,0 +1,32 @@
+//! Calls to resources and to the log. This layer chooses the thread that makes a call, gives it a
+//! deadline, and turns a panic into an error. It knows nothing of transactions.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `watch`, `job` | wait for a value, a time, or work on another thread |
+//! | `dispatcher` | choose where a call runs |
+//! | `resource` | make one XA call, on a blocking or an async connection |
+//! | `phase` | make the calls of one phase side by side |
+//! | `registry` | hold the registered resources, and open connections for recovery |
+//! | `log_writer` | force records, and make the other calls to the log |
+//! | `shared` | hold all of that for one manager |
+
+mod dispatcher;
+mod job;
+mod log_writer;
+mod phase;
+mod registry;
+mod resource;
+mod shared;
+mod watch;
+
+pub(crate) use dispatcher::{Caller, Dispatcher};
+pub(crate) use job::catch_panic;
+#[cfg(feature = "tokio")]
+pub(crate) use job::{Unstoppable, catch_panic_async};
+pub(crate) use log_writer::log_failure;
+pub(crate) use phase::Phase;
+pub(crate) use registry::{Connection, Registered, Source};
+pub(crate) use resource::{BranchId, Resource};
+pub(crate) use shared::{Io, shutting_down};
+pub(crate) use watch::{Waiters, Watch, before, from_now, later, unless, yield_now};

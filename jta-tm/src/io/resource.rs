@@ -1,0 +1,339 @@
+//! One connection to a resource, blocking or async, and the XA calls on it.
+
+use std::sync::Arc;
+
+use jta_log::Serial;
+use jta_xa::{
+    AsyncXaResource, BoxFuture, Dispatch, Flags, Marker, ResourceInfo, SentCall, TransactionId,
+    Vote, XaCode, XaError, XaResource, XaResult, Xid,
+};
+
+use super::dispatcher::{Answer, Caller, Dispatcher, flatten};
+use super::job::catch_panic;
+use super::watch::Watch;
+use crate::platform::Runtime;
+use crate::protocol::{Call, Reply};
+
+/// Counts one connection, until it is dropped.
+pub(super) struct Permit(Arc<Watch<usize>>);
+
+impl Permit {
+    pub(super) fn take(count: &Arc<Watch<usize>>) -> Self {
+        count.update(|open| *open += 1);
+        Self(count.clone())
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.update(|open| *open -= 1);
+    }
+}
+
+#[derive(Clone)]
+enum Handle {
+    /// The permit comes second, so that it is dropped once the connection has closed.
+    Blocking(Arc<dyn XaResource>, Option<Arc<Permit>>),
+    #[cfg_attr(not(feature = "tokio"), expect(dead_code))]
+    Async(Arc<dyn AsyncXaResource>, Runtime),
+}
+
+/// One connection, with what it said of itself.
+#[derive(Clone)]
+pub(crate) struct Resource {
+    handle: Handle,
+    pub(crate) info: ResourceInfo,
+}
+
+/// Makes one call, written once, on either kind of resource.
+macro_rules! call {
+    ($self:ident, $dispatcher:ident, $arguments:expr, |$resource:ident, $names:pat_param| $call:expr, $then:expr) => {
+        $self.dispatch(
+            $dispatcher,
+            $arguments,
+            |$resource, $names| $call.map($then),
+            |$resource, $names| Box::pin(async move { $call.await.map($then) }),
+        )
+    };
+}
+
+#[cold]
+fn too_long(size: usize) -> XaError {
+    let most = ResourceInfo::MAX_IDENTITY_SIZE;
+    XaError::new(XaCode::INVAL, format!("its identity takes {size} bytes, and the limit is {most}"))
+}
+
+fn no_markers() -> XaError {
+    XaError::new(XaCode::PROTO, "the resource offers no marker store")
+}
+
+fn done((): ()) -> Reply {
+    Reply::Done
+}
+
+fn voted(vote: Vote) -> Reply {
+    match vote {
+        Vote::Commit => Reply::Done,
+        Vote::ReadOnly => Reply::ReadOnly,
+    }
+}
+
+fn same<T>(value: T) -> T {
+    value
+}
+
+impl Resource {
+    #[inline]
+    pub(crate) fn blocking(resource: Arc<dyn XaResource>) -> XaResult<Self> {
+        let info = flatten(catch_panic(|| Ok(resource.info().clone())))?;
+        Self { handle: Handle::Blocking(resource, None), info }.checked()
+    }
+
+    #[cfg(feature = "tokio")]
+    pub(crate) fn from_async(
+        resource: Arc<dyn AsyncXaResource>,
+        runtime: Runtime,
+    ) -> XaResult<Self> {
+        let info = flatten(catch_panic(|| Ok(resource.info().clone())))?;
+        Self { handle: Handle::Async(resource, runtime), info }.checked()
+    }
+
+    #[inline]
+    fn checked(self) -> XaResult<Self> {
+        let size = self.info.identity().len();
+        if size > ResourceInfo::MAX_IDENTITY_SIZE {
+            return Err(too_long(size));
+        }
+        Ok(self)
+    }
+
+    /// Keeps `permit` for as long as the connection, or any call on it, lives.
+    pub(super) fn holding(mut self, permit: Arc<Permit>) -> Self {
+        if let Handle::Blocking(_, held) = &mut self.handle {
+            *held = Some(permit);
+        }
+        self
+    }
+
+    /// Tells this object from every other that is alive.
+    #[inline]
+    pub(crate) fn address(&self) -> usize {
+        match &self.handle {
+            Handle::Blocking(resource, _) => Arc::as_ptr(resource).addr(),
+            Handle::Async(resource, _) => Arc::as_ptr(resource).addr(),
+        }
+    }
+
+    pub(crate) fn is_blocking(&self) -> bool {
+        matches!(self.handle, Handle::Blocking(..))
+    }
+
+    /// Whether `caller` makes a call to it on its own thread, and not beside the others. A blocking
+    /// caller makes one remote call itself, which uses up `spare`.
+    #[inline]
+    pub(crate) fn stays_here(&self, caller: Caller, spare: &mut bool) -> bool {
+        self.is_blocking()
+            && match self.info.dispatch() {
+                Dispatch::Inline => true,
+                Dispatch::ThreadBound => caller == Caller::Thread,
+                _ => caller == Caller::Thread && std::mem::take(spare),
+            }
+    }
+
+    /// Whether a branch's absence from its scan shows that the branch is finished in `identity`.
+    pub(crate) fn speaks_for(&self, identity: &str) -> bool {
+        !self.info.is_replica() && self.info.identity() == identity
+    }
+
+    /// Says why it does not [speak for](Self::speaks_for) the identity `expected`.
+    pub(crate) fn mismatch(&self, expected: &str) -> XaError {
+        let found = self.info.identity();
+        let message = if found == expected {
+            "it is a replica, where an absence proves nothing".to_owned()
+        } else {
+            format!("its data has the identity {found:?}, and the log expects {expected:?}")
+        };
+        XaError::new(XaCode::RM_ERR, message)
+    }
+
+    #[inline(always)]
+    fn dispatch<A: Send + 'static, T: Send + 'static>(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        arguments: A,
+        blocking: impl FnOnce(&dyn XaResource, A) -> XaResult<T> + Send + 'static,
+        nonblocking: impl FnOnce(Arc<dyn AsyncXaResource>, A) -> BoxFuture<'static, XaResult<T>>,
+    ) -> Answer<T> {
+        match &self.handle {
+            Handle::Blocking(resource, permit) => {
+                if dispatcher.caller == Caller::Thread || self.info.dispatch() == Dispatch::Inline {
+                    Answer::Ready(Some(flatten(catch_panic(|| blocking(&**resource, arguments)))))
+                } else {
+                    let held = (resource.clone(), permit.clone());
+                    dispatcher.spawn_blocking(move || {
+                        let held = held;
+                        blocking(&*held.0, arguments)
+                    })
+                }
+            }
+            Handle::Async(resource, runtime) => {
+                dispatcher.poll(runtime, nonblocking(resource.clone(), arguments))
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn start(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        id: BranchId,
+        flags: Flags,
+    ) -> Answer<()> {
+        call!(self, dispatcher, (id, flags), |r, (id, flags)| r.start(&id.xid(), flags), same)
+    }
+
+    #[inline(always)]
+    pub(crate) fn end(&self, dispatcher: Dispatcher<'_>, id: BranchId, flags: Flags) -> Answer<()> {
+        call!(self, dispatcher, (id, flags), |r, (id, flags)| r.end(&id.xid(), flags), same)
+    }
+
+    pub(crate) fn interrupt(&self, dispatcher: Dispatcher<'_>, id: BranchId) -> Answer<()> {
+        call!(self, dispatcher, id, |r, id| r.interrupt(&id.xid()), same)
+    }
+
+    /// Makes a call that the machine asked for. Only [`Call::CommitWithMarker`] needs `marker`.
+    #[inline]
+    pub(crate) fn perform(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        id: BranchId,
+        call: Call,
+        marker: Option<&Marker>,
+    ) -> Answer<Reply> {
+        match call {
+            Call::Prepare => call!(self, dispatcher, id, |r, id| r.prepare(&id.xid()), voted),
+            Call::CommitOnePhase => {
+                call!(self, dispatcher, id, |r, id| r.commit(&id.xid(), true), done)
+            }
+            Call::Commit => call!(self, dispatcher, id, |r, id| r.commit(&id.xid(), false), done),
+            Call::Rollback => call!(self, dispatcher, id, |r, id| r.rollback(&id.xid()), done),
+            Call::Forget => call!(self, dispatcher, id, |r, id| r.forget(&id.xid()), done),
+            Call::Scan => {
+                call!(self, dispatcher, id, |r, id| r.recover(Flags::FULL_SCAN), |listed| {
+                    if listed.contains(&id.xid()) { Reply::Listed } else { Reply::Absent }
+                })
+            }
+            Call::CommitWithMarker => call!(
+                self,
+                dispatcher,
+                (id, marker.cloned()),
+                |r, (id, marker)| r
+                    .marker_store()
+                    .ok_or_else(no_markers)?
+                    .commit_with_marker(&id.xid(), marker.as_ref().ok_or_else(no_markers)?),
+                done
+            ),
+        }
+    }
+
+    /// Begins a call on this thread without waiting, if the resource can do that.
+    pub(crate) fn send(&self, id: BranchId, call: Call) -> Option<SentCall<'_, Reply>> {
+        fn replying<'a, T: 'a>(
+            rest: SentCall<'a, T>,
+            reply: fn(T) -> Reply,
+        ) -> SentCall<'a, Reply> {
+            Box::new(move || flatten(catch_panic(rest)).map(reply))
+        }
+
+        let Handle::Blocking(resource, _) = &self.handle else { return None };
+        let sent = catch_panic(|| match call {
+            Call::Prepare => Some(replying(resource.send_prepare(&id.xid())?, voted)),
+            Call::Commit => Some(replying(resource.send_commit(&id.xid())?, done)),
+            _ => None,
+        });
+        sent.unwrap_or_else(|panic| Some(Box::new(|| flatten(Err(panic)))))
+    }
+
+    pub(crate) fn scan(&self, dispatcher: Dispatcher<'_>) -> Answer<Vec<Xid>> {
+        call!(self, dispatcher, (), |r, ()| r.recover(Flags::FULL_SCAN), same)
+    }
+
+    pub(crate) fn settle(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        id: TransactionId,
+    ) -> Answer<Option<Marker>> {
+        call!(
+            self,
+            dispatcher,
+            id,
+            |r, id| r.marker_store().ok_or_else(no_markers)?.settle(&id),
+            same
+        )
+    }
+
+    pub(crate) fn markers(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        prefix: [u8; 16],
+    ) -> Answer<Vec<Marker>> {
+        call!(
+            self,
+            dispatcher,
+            prefix,
+            |r, p| r.marker_store().ok_or_else(no_markers)?.markers(&p),
+            same
+        )
+    }
+
+    pub(crate) fn delete_markers(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        ids: Vec<TransactionId>,
+    ) -> Answer<()> {
+        call!(
+            self,
+            dispatcher,
+            ids,
+            |r, ids| r.marker_store().ok_or_else(no_markers)?.delete_markers(&ids),
+            same
+        )
+    }
+
+    pub(crate) fn is_same_rm(&self, dispatcher: Dispatcher<'_>, other: &Self) -> Answer<bool> {
+        self.dispatch(
+            dispatcher,
+            other.handle.clone(),
+            |resource, other| match other {
+                Handle::Blocking(other, _) => resource.is_same_rm(&*other),
+                Handle::Async(..) => Ok(false),
+            },
+            |resource, other| {
+                Box::pin(async move {
+                    match other {
+                        Handle::Async(other, _) => resource.is_same_rm(&*other).await,
+                        Handle::Blocking(..) => Ok(false),
+                    }
+                })
+            },
+        )
+    }
+}
+
+/// One of our XIDs, in a quarter of the room.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct BranchId {
+    pub(crate) serial: Serial,
+    pub(crate) number: u32,
+}
+
+impl BranchId {
+    pub(crate) fn from_xid(xid: &Xid) -> Option<Self> {
+        Serial::from_xid(xid).map(|(serial, number)| Self { serial, number })
+    }
+
+    #[inline]
+    pub(crate) fn xid(self) -> Xid {
+        self.serial.xid(self.number)
+    }
+}

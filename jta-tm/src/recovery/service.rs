@@ -1,0 +1,250 @@
+//! The owner of the recovery table. It takes over what completions leave, and it rewrites and
+//! retires records.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use jta_api::{Error, ErrorKind, Result};
+use jta_log::{Decision, LogError, LogErrorKind, MarkerSite, Serial, WriteError};
+use jta_xa::Xid;
+
+use super::resource::ResourceRecovery;
+use super::table::{Entry, RecoveryState, RecoveryTable};
+use super::trigger::Trigger;
+use crate::io::{Caller, Dispatcher, Io, log_failure};
+use crate::limits::MAX_REMEMBERED;
+use crate::platform::{Mutex, wall_clock};
+use crate::protocol::Unfinished;
+
+/// All that recovery needs to know of the transactions that are running.
+pub(crate) trait InFlight: Send + Sync {
+    fn contains(&self, serial: &Serial) -> bool;
+    fn count(&self) -> usize;
+}
+
+pub(crate) struct RecoveryService {
+    pub(super) io: Arc<Io>,
+    pub(super) in_flight: Arc<dyn InFlight>,
+    pub(super) table: Mutex<RecoveryTable>,
+    /// Held across each rewrite of a record, so that the log gets them in the table's order.
+    ///
+    /// On a shared log, readings and retirements hold it too. A reading may claim back an
+    /// incarnation whose records another instance has rewritten, and nothing may overwrite or
+    /// retire such a record before the table has taken it in.
+    pub(super) rewrite_lock: futures_util::lock::Mutex<()>,
+    /// For the task that reads the log.
+    pub(super) log_trigger: Trigger,
+    /// In the registry's order.
+    pub(super) resources: boxcar::Vec<ResourceRecovery>,
+    /// How many branches recovery has finished.
+    pub(super) recovered: AtomicU64,
+}
+
+/// What completions call.
+impl RecoveryService {
+    /// Makes sure that the log knows `site`, before a marker is written there.
+    pub(crate) async fn add_marker_site(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        site: MarkerSite,
+    ) -> Result<(), WriteError> {
+        if !self.table.lock().sites_of(site.incarnation).contains(&site) {
+            self.io.log.add_marker_site(dispatcher, site.clone()).await?;
+            self.table.lock().add_site(site);
+        }
+        Ok(())
+    }
+
+    /// Takes over a transaction that has unfinished branches.
+    pub(crate) fn keep(&self, mut entry: Entry) {
+        let serial = entry.serial();
+        let stored = entry.logged || entry.transaction.has_heuristic();
+        let mut table = self.table.lock();
+        entry.outdated = stored && table.current != Some(serial.incarnation);
+        // A scan finds a prepared branch again, and a server drops any other with its connection.
+        let dispensable = entry.transaction.decision() == Decision::Rollback && !stored;
+        if !(dispensable && table.entries().len() >= MAX_REMEMBERED) {
+            table.insert(entry);
+        }
+        drop(table);
+        // If only the last resource missed its rollback, no pass will have a branch to finish.
+        self.retire_if_finished(&serial);
+    }
+
+    /// Drops the entry of a subordinate whose completion has finished every branch.
+    pub(crate) fn remove(&self, serial: &Serial) {
+        self.table.lock().remove(serial);
+    }
+
+    /// Leaves the transaction alone until the log has said whether it took the decision.
+    pub(crate) fn ask_log(&self, serial: Serial) {
+        self.table.lock().unknown_writes.insert(serial, wall_clock());
+    }
+
+    /// Has the next pass over `last_resource` ask for the transaction's marker.
+    pub(crate) fn ask_last_resource(&self, serial: Serial, last_resource: u32) {
+        self.table.lock().unknown_markers.insert(serial, last_resource);
+    }
+
+    /// Drops the record and the marker of a transaction whose branches are all finished.
+    pub(crate) fn retire(&self, serial: Serial, record: bool, marker: Option<u32>) {
+        if record {
+            self.io.log.retire(serial);
+        }
+        if let Some(last_resource) = marker {
+            self.resource(last_resource).spend_marker(serial);
+        }
+    }
+
+    /// Asks for a pass over one resource soon.
+    pub(crate) fn wake(&self, resource: u32) {
+        self.resource(resource).trigger.wake();
+    }
+
+    /// Asks for a reading of the log soon.
+    pub(crate) fn wake_log_reader(&self) {
+        self.log_trigger.wake();
+    }
+}
+
+/// What a superior's calls need.
+impl RecoveryService {
+    pub(crate) fn imported_as(&self, superior: &Xid) -> Option<Entry> {
+        self.table.lock().imported_as(superior).cloned()
+    }
+
+    /// The same, once no rewrite is under way. The entry then tells truly what the log holds.
+    pub(crate) async fn stored_as(&self, superior: &Xid) -> Option<Entry> {
+        let _rewrite_lock = self.rewrite_lock.lock().await;
+        self.imported_as(superior)
+    }
+
+    pub(crate) fn superiors(&self) -> Vec<Xid> {
+        self.table.lock().superiors().cloned().collect()
+    }
+}
+
+impl RecoveryService {
+    pub(crate) fn new(io: Arc<Io>, in_flight: Arc<dyn InFlight>) -> Self {
+        Self {
+            io,
+            in_flight,
+            table: Mutex::default(),
+            rewrite_lock: futures_util::lock::Mutex::new(()),
+            log_trigger: Trigger::default(),
+            resources: boxcar::Vec::new(),
+            recovered: AtomicU64::new(0),
+        }
+    }
+
+    pub(super) fn dispatcher(&self) -> Dispatcher<'_> {
+        self.io.dispatcher(Caller::Background)
+    }
+
+    pub(super) fn resource(&self, index: u32) -> &ResourceRecovery {
+        &self.resources[index as usize]
+    }
+
+    pub(super) fn wake_all(&self) {
+        self.io.registry.recoverable().for_each(|(index, _)| self.wake(index));
+    }
+
+    /// `None` while the transaction is in flight.
+    pub(super) fn state(&self, serial: &Serial) -> Option<RecoveryState> {
+        (!self.in_flight.contains(serial)).then(|| self.table.lock().state(serial))
+    }
+
+    /// Looks at a transaction's entry, if it has one.
+    pub(super) fn look<T>(
+        &self,
+        serial: &Serial,
+        look: impl FnOnce(&Unfinished) -> T,
+    ) -> Option<T> {
+        self.table.lock().get(serial).map(|entry| look(&entry.transaction))
+    }
+
+    /// Changes an entry: in the log first, and only then in the table, where passes act on it.
+    pub(crate) async fn rewrite(
+        &self,
+        serial: Serial,
+        change: impl Fn(&mut Unfinished) -> Result<()>,
+    ) -> Result<()> {
+        let refused = |error: LogError| {
+            log_failure("the log did not take the change", error)
+                .with_transaction(serial.transaction_id())
+        };
+        let _rewrite_lock = self.rewrite_lock.lock().await;
+        let (record, unrecorded) = {
+            let mut table = self.table.lock();
+            let entry = table.get_mut(&serial).ok_or_else(|| finished_already(serial))?;
+            if entry.outdated {
+                let message = "this instance was taken over, and has yet to read the log again";
+                return Err(refused(LogError::new(LogErrorKind::Fenced, message)));
+            }
+            let mut changed = entry.transaction.clone();
+            change(&mut changed)?;
+            (entry.rewriting, entry.logged) = (true, true);
+            (changed.to_record(), std::mem::take(&mut entry.unrecorded))
+        };
+        let written = self.io.log.amend(self.dispatcher(), record).await;
+        let mut result = written.map_err(|failure| refused(failure.error().clone()));
+        if let Some(entry) = self.table.lock().get_mut(&serial) {
+            entry.rewriting = false;
+            entry.unrecorded |= unrecorded && result.is_err();
+            result = result.and_then(|()| change(&mut entry.transaction));
+        }
+        self.retire_entry(&serial);
+        result
+    }
+
+    /// Forces the heuristic outcomes that the log does not know of. Returns whether it has them all.
+    pub(super) async fn record_heuristics(&self) -> bool {
+        let unrecorded = self.table.lock().find(|entry| entry.unrecorded);
+        let mut all = true;
+        for serial in unrecorded {
+            all &= self.rewrite(serial, |_| Ok(())).await.is_ok();
+        }
+        all
+    }
+
+    /// Never waits. While a shared log is being read or written, it leaves a logged entry for the
+    /// next reading to retire.
+    pub(super) fn retire_if_finished(&self, serial: &Serial) {
+        let logged = || self.table.lock().get(serial).is_some_and(|entry| entry.logged);
+        if self.io.lease.is_none() || !logged() {
+            self.retire_entry(serial);
+        } else if let Some(_rewrite_lock) = self.rewrite_lock.try_lock() {
+            self.retire_entry(serial);
+        }
+    }
+
+    /// Retires the entries that [`retire_if_finished`](Self::retire_if_finished) had to leave.
+    pub(super) async fn retire_leftovers(&self) {
+        if self.io.lease.is_some() {
+            let _rewrite_lock = self.rewrite_lock.lock().await;
+            self.retire_finished_records();
+        }
+    }
+
+    /// On a shared log, the caller holds the rewrite lock.
+    pub(super) fn retire_finished_records(&self) {
+        let finished = self.table.lock().find(|entry| entry.logged && entry.can_retire());
+        finished.iter().for_each(|serial| self.retire_entry(serial));
+    }
+
+    fn retire_entry(&self, serial: &Serial) {
+        let stored = |entry: &Entry| entry.can_retire().then_some((entry.logged, entry.marker));
+        let Some((record, marker)) = self.table.lock().get(serial).and_then(stored) else { return };
+        // The log comes first. A reading that falls between the two then still finds the entry.
+        self.retire(*serial, record, marker);
+        let mut table = self.table.lock();
+        if table.get(serial).is_some_and(Entry::can_retire) {
+            table.remove(serial);
+        }
+    }
+}
+
+pub(super) fn finished_already(serial: Serial) -> Error {
+    Error::new(ErrorKind::InvalidTransaction, "nothing is left of that transaction")
+        .with_transaction(serial.transaction_id())
+}

@@ -1,0 +1,172 @@
+//! What one thread, future, scope or callback knows of one manager.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jta_api::{Cause, Error, ErrorKind, Result};
+use jta_log::Serial;
+
+use super::task_slots::Tasks;
+use super::tx::Tx;
+use crate::platform::{current_task, in_runtime, is_polled};
+
+/// A thread has a frame of its own. A scope, a future or a callback runs in a nested frame, which
+/// takes the place of the caller's until the work returns.
+pub(crate) struct Frame {
+    pub(crate) transaction: Option<Arc<Tx>>,
+    /// For the transactions that begin here. Zero stands for the manager's default.
+    pub(crate) timeout: Duration,
+    /// The transactions that wait for this frame's work to return.
+    pub(crate) set_aside: Vec<Serial>,
+    /// Whether the frame is a future's.
+    pub(crate) in_task: bool,
+    /// Whether the frame is a before-completion callback's.
+    pub(crate) in_callback: bool,
+    /// The transaction that the scope began or joined, and that its work may not end.
+    pub(crate) scoped: Option<Serial>,
+    nested: bool,
+    /// In a nested frame, the transactions that its work began by itself, and so has to end.
+    begun: Vec<Arc<Tx>>,
+    /// In a thread's own frame, set once a task has put a transaction there.
+    pub(super) tasks: Option<Box<Tasks>>,
+}
+
+/// How a transaction comes onto a frame.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Association {
+    Begin,
+    /// A guard cannot move to another thread, and takes the transaction off when it is dropped.
+    Guard,
+    Resume,
+}
+
+impl Default for Frame {
+    fn default() -> Self {
+        Self::new(true)
+    }
+}
+
+impl Frame {
+    pub(super) const fn new(nested: bool) -> Self {
+        Self {
+            transaction: None,
+            timeout: Duration::ZERO,
+            set_aside: Vec::new(),
+            in_task: false,
+            in_callback: false,
+            scoped: None,
+            nested,
+            begun: Vec::new(),
+            tasks: None,
+        }
+    }
+
+    /// A nested frame for work that goes on in the same transaction.
+    #[inline]
+    pub(crate) fn share(&self) -> Self {
+        let mut frame = Self::default();
+        frame.transaction.clone_from(&self.transaction);
+        frame.set_aside.clone_from(&self.set_aside);
+        (frame.timeout, frame.scoped) = (self.timeout, self.scoped);
+        (frame.in_task, frame.in_callback) = (self.in_task, self.in_callback);
+        frame
+    }
+
+    /// A nested frame for work that runs in `transaction`, or in none, while this one waits.
+    #[inline]
+    pub(crate) fn beneath(&self, transaction: Option<Arc<Tx>>) -> Self {
+        let inner = transaction.as_ref().map(|inner| inner.serial);
+        let outer = self.transaction.as_ref().map(|outer| outer.serial);
+        let mut frame = Self::default();
+        frame.set_aside.clone_from(&self.set_aside);
+        frame.set_aside.extend(outer.filter(|outer| Some(*outer) != inner));
+        frame.scoped = self.scoped.filter(|scoped| Some(*scoped) == inner);
+        (frame.transaction, frame.timeout) = (transaction, self.timeout);
+        frame
+    }
+
+    pub(super) fn is_blank(&self) -> bool {
+        !self.nested
+            && self.transaction.is_none()
+            && self.timeout.is_zero()
+            && self.tasks.as_ref().is_none_or(|tasks| tasks.is_empty())
+    }
+
+    /// The frame's transaction, unless another may take its place. A scope's transaction stays
+    /// even after it has ended, so that the rest of the scope's statements fail.
+    #[inline]
+    pub(crate) fn occupant(&self) -> Option<&Arc<Tx>> {
+        let current = self.transaction.as_ref()?;
+        (self.scoped == Some(current.serial) || !current.is_ended()).then_some(current)
+    }
+
+    /// Checks that the running code may put a transaction on this frame. Returns what finished
+    /// tasks have left behind, for the caller to drop.
+    ///
+    /// A runtime lends its threads to one task after another, so what a task puts on the thread's
+    /// own frame is kept from the others. An async task can also move to another thread at any
+    /// await point, where its statements would run in auto-commit. It may only use a guard.
+    #[inline]
+    pub(crate) fn admit(&mut self, association: Association) -> Result<Option<Box<Tasks>>> {
+        if self.nested || (!in_runtime() && self.tasks.is_none()) {
+            return Ok(None);
+        }
+        self.admit_task(association)
+    }
+
+    #[cold]
+    fn admit_task(&mut self, association: Association) -> Result<Option<Box<Tasks>>> {
+        let (polled, spawned) = (is_polled(), current_task().is_some());
+        let guarded = self.tasks.as_ref().is_some_and(|tasks| tasks.guarded);
+        if polled && spawned && !guarded && association != Association::Guard {
+            let remedy = match association {
+                Association::Resume => "use within or hand_over",
+                _ => "use run_async, or run or guard for work that does not await",
+            };
+            let message = format!(
+                "an async task cannot make a transaction its thread's, because it shares that \
+                 thread with other tasks; {remedy}"
+            );
+            return Err(Error::new(ErrorKind::IllegalState, message));
+        }
+        let finished = self.tasks.take_if(|tasks| !polled && tasks.others_have_finished());
+        if polled || spawned {
+            let tasks = self.tasks.get_or_insert_with(Tasks::new);
+            tasks.guarded |= guarded || association == Association::Guard;
+        }
+        Ok(finished)
+    }
+
+    /// Notes a transaction that the work began by itself. Returns those that have ended since.
+    #[inline]
+    pub(crate) fn note_begun(&mut self, transaction: &Arc<Tx>) -> Option<Vec<Arc<Tx>>> {
+        self.nested.then(|| {
+            let ended = self.begun.extract_if(.., |earlier| earlier.is_ended()).collect();
+            self.begun.push(transaction.clone());
+            ended
+        })
+    }
+
+    /// Takes the transaction that the work began, and has neither ended nor suspended.
+    #[inline]
+    pub(crate) fn take_left_open(&mut self) -> Option<Arc<Tx>> {
+        let Self { transaction, begun, .. } = self;
+        transaction.take_if(|current| {
+            begun.iter().any(|begun| Arc::ptr_eq(begun, current)) && !current.is_ended()
+        })
+    }
+}
+
+/// Work that panicked, was cancelled, or has no caller to tell still frees its locks.
+impl Drop for Frame {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.begun.is_empty()
+            && let Some(transaction) = self.take_left_open()
+        {
+            let reason = "the work that began it returned without ending it";
+            tracing::warn!(transaction = %transaction.serial, "rolled back: {reason}");
+            transaction.abort(transaction.reason(Cause::Application, reason));
+        }
+    }
+}

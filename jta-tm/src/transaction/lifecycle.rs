@@ -1,0 +1,113 @@
+//! What concerns all transactions of a manager: opening it, an operator's calls, and shutdown.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use jta_api::{Cause, Error, ErrorKind, Result};
+use jta_log::{Decision, Log, Record, Serial};
+use jta_xa::TransactionId;
+
+use super::imports::Imports;
+use super::stats::Stats;
+use super::table::TransactionTable;
+use super::tx::Coordinator;
+use crate::config::Config;
+use crate::io::{Caller, Io, before, from_now, log_failure};
+use crate::platform::now;
+use crate::recovery::{Recovery, RecoveryService, Resolution};
+
+/// How long a shutdown waits for each of: its own rollbacks, and its connections to close.
+const TIDYING: Duration = Duration::from_secs(2);
+
+impl Coordinator {
+    /// Reads the log, and starts the background tasks.
+    pub(crate) async fn start(config: Config, log: Arc<dyn Log>) -> Result<Arc<Self>> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        let transactions = Arc::new(TransactionTable::new(config.max_transactions));
+        let io = Arc::new(Io::start(config, log)?);
+        let recovery = Arc::new(RecoveryService::new(io.clone(), transactions.clone()));
+        recovery.read_log().await.map_err(|error| log_failure("cannot read the log", error))?;
+        let coordinator = Arc::new(Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            #[cfg(feature = "metrics")]
+            label: metrics::Label::new("log", Arc::<str>::from(io.log_id.to_string())),
+            io: io.clone(),
+            recovery: recovery.clone(),
+            transactions,
+            imports: Imports::new(),
+        });
+        io.platform.spawn(Box::pin(coordinator.clone().enforce_deadlines()));
+        let observed = coordinator.clone();
+        io.platform.spawn(Box::pin(recovery.run_log_reader(move || observed.publish_stats())));
+        Ok(coordinator)
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        let (begun, counters) = self.transactions.counters();
+        counters.into_stats(begun, &self.recovery.backlog())
+    }
+
+    fn publish_stats(&self) {
+        #[cfg(feature = "metrics")]
+        self.stats().publish(&self.label);
+    }
+
+    /// Returns what is left of the transaction afterwards.
+    pub(crate) async fn resolve(
+        &self,
+        id: &TransactionId,
+        resolution: Resolution,
+        force: bool,
+    ) -> Result<Option<Record>> {
+        self.io.check_running()?;
+        let serial = Serial::from_transaction_id(id).filter(|serial| serial.log == self.io.log_id);
+        let serial = serial.ok_or_else(|| {
+            Error::new(ErrorKind::InvalidTransaction, "it is no transaction of this log")
+                .with_transaction(*id)
+        })?;
+        // A subordinate in doubt is still in flight, and goes over to recovery first.
+        if let Some(transaction) = self.transactions.get(&serial)
+            && (resolution == Resolution::Forget
+                || transaction.decide(Decision::InDoubt, Caller::Task).await.is_none())
+        {
+            return Err(
+                transaction.error(ErrorKind::IllegalState, "the transaction is still running")
+            );
+        }
+        self.recovery.resolve(serial, resolution, force).await
+    }
+
+    pub(crate) async fn drain(&self, deadline: Instant) -> Recovery {
+        self.transactions.close();
+        let emptied = before(&self.io.platform, deadline, self.transactions.emptied()).await;
+        self.recovery.recover(deadline, emptied.is_some()).await
+    }
+
+    pub(crate) async fn shut_down(&self, deadline: Instant) -> Result<()> {
+        let (io, platform) = (&self.io, &self.io.platform);
+        self.transactions.close();
+        if io.check_running().is_ok() {
+            before(platform, deadline, self.transactions.emptied()).await;
+            for transaction in self.transactions.all() {
+                if !transaction.abort(transaction.reason(Cause::Shutdown, "the manager shut down"))
+                {
+                    transaction.decide(Decision::InDoubt, Caller::Task).await;
+                }
+            }
+            before(platform, from_now(TIDYING), self.transactions.emptied()).await;
+            if io.config.automatic_recovery && now() < deadline {
+                before(platform, deadline, self.recovery.round(deadline)).await;
+            }
+        }
+        io.stop();
+        let (dispatcher, sources) = (io.dispatcher(Caller::Background), io.registry.take_sources());
+        let closed = io.log.close(dispatcher).await;
+        let _ = dispatcher.run(|| drop(sources)).await;
+        let resources = io.registry.recoverable();
+        let idle = resources.map(|(_, known)| known.connections.until(|open| *open == 0));
+        before(platform, from_now(TIDYING), join_all(idle)).await;
+        closed.map_err(|error| log_failure("the log was not closed cleanly", error))
+    }
+}

@@ -1,0 +1,103 @@
+//! Every rule about timeouts: which deadline a transaction gets, when that is checked, and what
+//! happens then. A shutdown and a dropped task stop a transaction in the same way.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use jta_api::{Cause, Error, Status};
+use jta_xa::Dispatch;
+
+use super::enlistments::{Association, EnlistmentList};
+use super::tx::{Coordinator, Inner, Tx, TxState};
+use crate::io::{BranchId, Caller, later, unless, yield_now};
+use crate::platform::now;
+
+impl Coordinator {
+    /// The timeout and the deadline of a transaction that begins now. Zero stands for the default.
+    #[inline]
+    pub(super) fn deadline_for(&self, timeout: Duration) -> (Duration, Instant) {
+        let timeout = if timeout.is_zero() { self.io.config.default_timeout } else { timeout };
+        (timeout, later(now(), timeout))
+    }
+
+    /// The background task that times transactions out.
+    pub(super) async fn enforce_deadlines(self: Arc<Self>) {
+        let enforce = async {
+            loop {
+                for transaction in self.transactions.next_overdue(&self.io.platform).await {
+                    transaction.expire();
+                    yield_now().await;
+                }
+            }
+        };
+        unless(self.io.stopped(), enforce).await;
+    }
+}
+
+impl Tx {
+    /// A completion asks this just before the decision, because the background task may be late.
+    #[inline]
+    pub(super) fn is_overdue(&self) -> bool {
+        now() >= self.deadline
+    }
+
+    #[cold]
+    pub(super) fn timeout_reason(&self) -> Error {
+        self.reason(Cause::Timeout, format!("it timed out after {:?}", self.timeout))
+    }
+
+    fn expire(&self) {
+        if self.abort(self.timeout_reason()) {
+            tracing::warn!(transaction = %self.serial, timeout = ?self.timeout, "timed out");
+        }
+    }
+
+    /// Stops the work in every resource, unless the decision is made. Returns whether it was in
+    /// time, and never blocks.
+    ///
+    /// If nobody is completing the transaction, the manager then rolls it back in the background.
+    /// Otherwise the completion finds the mark. A thread-bound resource waits for its own thread.
+    pub(crate) fn abort(&self, reason: Error) -> bool {
+        if self.io().check_process().is_err() {
+            return false;
+        }
+        let Some(transaction) = self.shared() else { return false };
+        let mut inner = self.inner.lock();
+        if !inner.state.can_be_marked() && inner.state != TxState::RollingBack {
+            return false;
+        }
+        self.mark_locked(&mut inner, reason);
+        let enlistments = inner.enlistments.all.clone();
+        let bound = enlistments.iter().any(|e| e.resource.info.dispatch() == Dispatch::ThreadBound);
+        let roll_back = inner.state == TxState::Active && !bound;
+        if roll_back {
+            inner.state = TxState::Aborting;
+            self.show(Status::RollingBack);
+        }
+        Inner::wake(inner);
+        self.io().platform.spawn(Box::pin(async move {
+            transaction.interrupt(enlistments).await;
+            if roll_back {
+                transaction.complete_abort(Caller::Background).await;
+            }
+        }));
+        true
+    }
+
+    async fn interrupt(&self, enlistments: EnlistmentList) {
+        let dispatcher = self.dispatcher(Caller::Background);
+        let working = enlistments.iter().filter(|e| e.association != Association::Refused);
+        join_all(working.map(|enlistment| async move {
+            let id = BranchId { serial: self.serial, number: enlistment.branch };
+            if let Err(error) = enlistment.resource.interrupt(dispatcher, id).await {
+                let resource = &self.io().registry.get(enlistment.registered).name;
+                tracing::warn!(transaction = %self.serial, resource, %error, "could not stop the work");
+            }
+        }))
+        .await;
+        if enlistments.iter().any(|enlistment| enlistment.resource.is_blocking()) {
+            dispatcher.discard(enlistments);
+        }
+    }
+}
