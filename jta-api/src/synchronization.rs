@@ -9,6 +9,9 @@ pub trait Synchronization: Send + Sync {
     /// Runs on the way to a commit, never to a rollback, before any branch votes. It runs inside
     /// the transaction, and may do work, enlist resources and register more callbacks.
     ///
+    /// If the transaction times out meanwhile, an async commit need not wait for it. The rollback
+    /// and `after_completion` may then come while it is still running, and its statements fail.
+    ///
     /// # Errors
     /// An error or a panic rolls the transaction back, and becomes the cause.
     #[doc(alias = "beforeCompletion")]

@@ -8,13 +8,35 @@ pub(crate) const MAX_SYNCHRONIZATIONS: usize = 10_000;
 pub(crate) const MAX_RESOURCES: usize = 4_096;
 /// Bytes in a resource's name.
 pub(crate) const MAX_NAME_SIZE: usize = 255;
-/// Threads that make blocking calls for others.
-pub(crate) const MAX_BLOCKING_THREADS: usize = 512;
+/// Threads of the blocking pool that one [`Lane`] may occupy.
+pub(crate) const MAX_THREADS_PER_LANE: usize = 512;
 /// Recovery's calls to one resource that have outlived their deadline and still hold a thread.
 pub(crate) const MAX_STUCK_CALLS: usize = 4;
 /// Transactions remembered for a retry, beyond which a rollback is left to the next scan.
 pub(crate) const MAX_REMEMBERED: usize = 100_000;
 /// Markers of one last resource that wait to be deleted.
 pub(crate) const MAX_SPENT_MARKERS: usize = 100_000;
+/// Decisions that the log may or may not have taken, beyond which no further one is written.
+pub(crate) const MAX_UNKNOWN_WRITES: usize = 10_000;
+/// Unfinished transactions that a marker decides or may decide, beyond which no marker is written.
+pub(crate) const MAX_UNFINISHED_MARKERS: usize = 10_000;
+
+/// A kind of blocking work. Each has its own share of threads, so that no kind waits for another.
+/// The number is a resource's index in the registry.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Lane {
+    Log,
+    BeforeCompletion,
+    AfterCompletion,
+    /// Checking a data source at registration, and closing it at shutdown.
+    Sources,
+    /// The calls of the application's own transactions.
+    Calls(u32),
+    /// These free the threads that are stuck in the other lanes.
+    Interrupts(u32),
+    /// The rollbacks that follow a timeout.
+    Aborts(u32),
+    Recovery(u32),
+}
 
 const _: () = assert!(MAX_ENLISTED <= jta_log::Record::MAX_BRANCHES);

@@ -10,9 +10,11 @@ use std::time::{Instant, SystemTime};
 
 use jta_xa::BoxFuture;
 pub(crate) use thread::{
-    Lasting, TaskId, at_thread_exit, current_task, in_runtime, is_polled, lasting,
+    Lasting, Runtime, SourceRuntime, TaskId, at_thread_exit, current_task, in_runtime, is_polled,
+    lasting,
 };
 
+use crate::limits::Lane;
 use crate::sim::executor::{self, Pid, Role};
 pub(crate) use crate::sim::executor::{Alarm, block_on};
 
@@ -110,24 +112,11 @@ impl Platform {
         false
     }
 
-    pub(crate) fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
+    pub(crate) fn spawn_blocking(&self, _: Lane, job: Box<dyn FnOnce() + Send>) {
         executor::spawn(self.0, async { job() });
     }
 
     pub(crate) fn timer(&self, time: Instant) -> Alarm {
         Alarm::at(time.saturating_duration_since(*ORIGIN))
-    }
-}
-
-#[derive(Clone)]
-pub(crate) struct Runtime;
-
-impl Runtime {
-    pub(crate) fn current() -> Self {
-        Self
-    }
-
-    pub(crate) fn enter<T>(&self, poll: impl FnOnce() -> T) -> T {
-        poll()
     }
 }

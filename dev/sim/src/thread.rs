@@ -1,5 +1,5 @@
-//! The twin of `platform::thread` in `jta-tm`. No tokio runs here, and no thread-local's destructor
-//! uses the manager.
+//! The twin of `platform::thread` and `platform::runtime` in `jta-tm`. No tokio runs here, and no
+//! thread-local's destructor uses the manager.
 
 pub(crate) type Lasting<T> = T;
 pub(crate) type TaskId = u64;
@@ -20,4 +20,29 @@ pub(crate) fn is_polled() -> bool {
 
 pub(crate) fn in_runtime() -> bool {
     false
+}
+
+#[derive(Clone)]
+pub(crate) struct Runtime;
+
+impl Runtime {
+    pub(crate) fn current() -> Self {
+        Self
+    }
+
+    pub(crate) fn enter<T>(&self, poll: impl FnOnce() -> T) -> T {
+        poll()
+    }
+}
+
+pub(crate) struct SourceRuntime;
+
+impl SourceRuntime {
+    pub(crate) fn current() -> Self {
+        Self
+    }
+
+    pub(crate) fn get(&self) -> std::io::Result<Runtime> {
+        Ok(Runtime)
+    }
 }

@@ -154,8 +154,12 @@ impl Manager {
     /// Takes no more transactions, gives those in flight up to `wait`, rolls back the rest, and
     /// closes the log. Whatever is still owed stays in the log for its next opening.
     ///
+    /// Its own rollbacks may take two seconds more than `wait`. A shared log that does not answer
+    /// adds at most half a second to `wait`, or to one second if `wait` is shorter. A file log is
+    /// always closed on return, however slow its disk is.
+    ///
     /// # Errors
-    /// `System` if the log could not be flushed. It is closed all the same, and nothing is lost.
+    /// `System` if the log could not be flushed, or a shared log did not answer. Nothing is lost.
     pub fn shutdown(&self, wait: Duration) -> Result<()> {
         self.coordinator().io.check_process()?;
         block_on(self.coordinator().shut_down(from_now(wait)))

@@ -9,7 +9,6 @@ use jta_xa::AsyncRecoverySource;
 use super::manager::Manager;
 use super::scope::{Attribute, Failure, Participation, Placement, Scope, conclude, left_open};
 use crate::io::{Source, Unstoppable, from_now};
-use crate::platform::Runtime;
 use crate::protocol::Intent;
 use crate::recovery::Recovery;
 use crate::transaction::{Frame, Tx};
@@ -60,10 +59,7 @@ impl AsyncTransactionManager for Manager {
         source: Arc<dyn AsyncRecoverySource>,
     ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async {
-            self.coordinator()
-                .recovery
-                .register(name, Source::Async(source, Runtime::current()))
-                .await
+            self.coordinator().recovery.register(name, Source::from_async(source)).await
         })
     }
 }
@@ -115,7 +111,8 @@ impl Manager {
     }
 
     /// Like [`register_lazy`](Self::register_lazy), for an async data source. Call it inside the
-    /// runtime that the source's connections are to use.
+    /// runtime that the source's connections are to use. If that runtime ends, recovery starts a
+    /// small one of its own for the source.
     ///
     /// # Errors
     /// As for [`register_lazy`](Self::register_lazy).
@@ -124,9 +121,7 @@ impl Manager {
         name: &str,
         source: Arc<dyn AsyncRecoverySource>,
     ) -> Result<()> {
-        self.coordinator()
-            .recovery
-            .register_unchecked(name, Some(Source::Async(source, Runtime::current())))
+        self.coordinator().recovery.register_unchecked(name, Some(Source::from_async(source)))
     }
 
     /// See [`recover`](Self::recover).

@@ -8,6 +8,7 @@ use jta_xa::{BoxFuture, XaCode, XaError, XaResult};
 use super::job::{Job, Panic, catch_panic, poll_catching_panic};
 use super::watch::{from_now, unless};
 use crate::config::Config;
+use crate::limits::Lane;
 use crate::platform::{Platform, Runtime};
 
 /// Who is making a call, and so where a blocking call may run.
@@ -17,8 +18,24 @@ pub(crate) enum Caller {
     Thread,
     /// An async caller, or a blocking one that wants the call made beside its own.
     Task,
-    /// The manager itself, which gives each call a deadline.
-    Background,
+    /// The manager, stopping a transaction's statements.
+    Interrupt,
+    /// The manager, rolling a transaction back without its user.
+    Abort,
+    /// The manager, in recovery, at registration and at shutdown.
+    Recovery,
+}
+
+impl Caller {
+    /// The lane for its blocking calls to the resource at `index` of the registry.
+    pub(super) fn lane(self, index: u32) -> Lane {
+        match self {
+            Self::Thread | Self::Task => Lane::Calls(index),
+            Self::Interrupt => Lane::Interrupts(index),
+            Self::Abort => Lane::Aborts(index),
+            Self::Recovery => Lane::Recovery(index),
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -32,29 +49,32 @@ impl Dispatcher<'_> {
     /// Runs blocking code where the caller allows it.
     pub(crate) async fn run<T: Send + 'static>(
         self,
+        lane: Lane,
         code: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Panic> {
         match self.caller {
             Caller::Thread => catch_panic(code),
-            _ => Job::start(self.platform, || catch_panic(code)).await,
+            _ => Job::start(self.platform, lane, || catch_panic(code)).await,
         }
     }
 
-    /// Drops a value whose destructor may block, such as a connection.
-    #[inline]
-    pub(crate) fn discard(self, value: impl Send + 'static) {
-        match self.caller {
-            Caller::Thread => drop(catch_panic(|| drop(value))),
-            _ => self.platform.spawn_blocking(Box::new(|| drop(value))),
+    /// Lets the executor wait for `answer`, so that it makes progress while this thread blocks.
+    pub(super) fn detach<T: Send + 'static>(self, answer: Answer<T>) -> Answer<T> {
+        if self.platform.is_executor_thread() {
+            return answer;
         }
+        let (ours, theirs) = Job::pair();
+        self.platform.spawn(Box::pin(async move { theirs.complete(answer.await) }));
+        Answer::Job(ours)
     }
 
     #[inline(never)]
     pub(crate) fn spawn_blocking<T: Send + 'static>(
         self,
+        lane: Lane,
         call: impl FnOnce() -> XaResult<T> + Send + 'static,
     ) -> Answer<T> {
-        self.bound(Answer::Job(Job::start(self.platform, || flatten(catch_panic(call)))))
+        self.bound(Answer::Job(Job::start(self.platform, lane, || flatten(catch_panic(call)))))
     }
 
     #[inline(never)]
@@ -66,8 +86,9 @@ impl Dispatcher<'_> {
         self.bound(Answer::Foreign(runtime.clone(), call))
     }
 
+    /// The manager gives each of its own calls a deadline.
     fn bound<T: Send + 'static>(self, answer: Answer<T>) -> Answer<T> {
-        if self.caller != Caller::Background {
+        if matches!(self.caller, Caller::Thread | Caller::Task) {
             return answer;
         }
         let limit = self.config.call_deadline;

@@ -8,6 +8,7 @@ use std::task::{Context, Poll, Waker};
 
 use jta_xa::BoxFuture;
 
+use crate::limits::Lane;
 use crate::platform::{Mutex, Platform, Runtime};
 
 /// The message of a panic that was caught.
@@ -46,14 +47,6 @@ pub(crate) fn poll_catching_panic<T>(
     }
 }
 
-#[cfg(feature = "tokio")]
-pub(crate) async fn catch_panic_async<T>(
-    runtime: Runtime,
-    mut future: BoxFuture<'_, T>,
-) -> Result<T, Panic> {
-    std::future::poll_fn(|context| poll_catching_panic(&runtime, &mut future, context)).await
-}
-
 type Work<T> = Box<dyn FnOnce() -> T + Send>;
 
 enum Progress<T> {
@@ -66,10 +59,14 @@ pub(crate) struct Job<T>(Arc<Mutex<Progress<T>>>);
 
 impl<T: Send + 'static> Job<T> {
     /// Hands `work`, which must not panic, to the blocking pool.
-    pub(crate) fn start(platform: &Platform, work: impl FnOnce() -> T + Send + 'static) -> Self {
+    pub(crate) fn start(
+        platform: &Platform,
+        lane: Lane,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Self {
         let job = Self(Arc::new(Mutex::new(Progress::Waiting(Some(Box::new(work)), None))));
         let theirs = Self(job.0.clone());
-        platform.spawn_blocking(Box::new(move || theirs.run_here()));
+        platform.spawn_blocking(lane, Box::new(move || theirs.run_here()));
         job
     }
 
@@ -108,41 +105,6 @@ impl<T> Future for Job<T> {
                 *waker = Some(context.waker().clone());
                 Poll::Pending
             }
-        }
-    }
-}
-
-/// A future that the executor finishes if it is dropped.
-#[cfg(feature = "tokio")]
-pub(crate) struct Unstoppable<'a, T: 'static> {
-    platform: &'a Platform,
-    rest: Option<BoxFuture<'static, T>>,
-}
-
-#[cfg(feature = "tokio")]
-impl<'a, T> Unstoppable<'a, T> {
-    pub(crate) fn new(platform: &'a Platform, future: BoxFuture<'static, T>) -> Self {
-        Self { platform, rest: Some(future) }
-    }
-}
-
-#[cfg(feature = "tokio")]
-impl<T> Future for Unstoppable<'_, T> {
-    type Output = T;
-
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
-        let Some(mut rest) = self.rest.take() else { return Poll::Pending };
-        let poll = rest.as_mut().poll(context);
-        self.rest = poll.is_pending().then_some(rest);
-        poll
-    }
-}
-
-#[cfg(feature = "tokio")]
-impl<T> Drop for Unstoppable<'_, T> {
-    fn drop(&mut self) {
-        if let Some(rest) = self.rest.take() {
-            self.platform.spawn(Box::pin(async { drop(rest.await) }));
         }
     }
 }

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use jta_api::{Cause, Error, ErrorKind};
 use jta_log::{
@@ -11,6 +12,8 @@ use jta_log::{
 
 use super::dispatcher::{Caller, Dispatcher};
 use super::job::{Job, Panic, catch_panic};
+use super::watch::before;
+use crate::limits::Lane;
 use crate::platform::Mutex;
 
 type Written = Result<(), WriteError>;
@@ -26,6 +29,8 @@ pub(crate) struct LogWriter {
     log: Arc<dyn Log>,
     queue: Arc<Mutex<Queue>>,
     forced: AtomicBool,
+    /// A `close` has outlived its deadline.
+    abandoned: AtomicBool,
 }
 
 pub(crate) fn log_failure(doing: &str, error: LogError) -> Error {
@@ -42,7 +47,12 @@ fn flatten(result: Result<Written, Panic>) -> Written {
 
 impl LogWriter {
     pub(crate) fn new(log: Arc<dyn Log>) -> Self {
-        Self { log, queue: Arc::default(), forced: AtomicBool::new(false) }
+        Self {
+            log,
+            queue: Arc::default(),
+            forced: AtomicBool::new(false),
+            abandoned: AtomicBool::new(false),
+        }
     }
 
     /// Returns once the record is durable.
@@ -62,7 +72,9 @@ impl LogWriter {
         };
         if idle {
             let (log, queue) = (self.log.clone(), self.queue.clone());
-            dispatcher.platform.spawn_blocking(Box::new(move || force_batches(&*log, &queue)));
+            dispatcher
+                .platform
+                .spawn_blocking(Lane::Log, Box::new(move || force_batches(&*log, &queue)));
         }
         written.await
     }
@@ -106,8 +118,24 @@ impl LogWriter {
         self.call(dispatcher, |log| log.flush()).await
     }
 
-    pub(crate) async fn close(&self, dispatcher: Dispatcher<'_>) -> Result<(), LogError> {
-        self.call(dispatcher, |log| log.close()).await
+    /// Past `deadline`, the call goes on in the background, and no later one waits for it.
+    pub(crate) async fn close(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        deadline: Option<Instant>,
+    ) -> Result<(), LogError> {
+        let close = self.call(dispatcher, |log| log.close());
+        let Some(deadline) = deadline else { return close.await };
+        if !self.abandoned.load(Ordering::Relaxed)
+            && let Some(closed) = before(dispatcher.platform, deadline, close).await
+        {
+            return closed;
+        }
+        self.abandoned.store(true, Ordering::Relaxed);
+        Err(LogError::new(
+            LogErrorKind::Io,
+            "it did not answer in time; its lease runs out instead",
+        ))
     }
 
     async fn write(
@@ -116,7 +144,7 @@ impl LogWriter {
         write: impl FnOnce(&dyn Log) -> Written + Send + 'static,
     ) -> Written {
         let log = self.log.clone();
-        flatten(dispatcher.run(move || write(&*log)).await)
+        flatten(dispatcher.run(Lane::Log, move || write(&*log)).await)
     }
 
     async fn call<T: Send + 'static>(
@@ -125,7 +153,7 @@ impl LogWriter {
         call: impl FnOnce(&dyn Log) -> Result<T, LogError> + Send + 'static,
     ) -> Result<T, LogError> {
         let log = self.log.clone();
-        dispatcher.run(move || call(&*log)).await.map_err(broken)?
+        dispatcher.run(Lane::Log, move || call(&*log)).await.map_err(broken)?
     }
 }
 

@@ -4,6 +4,7 @@
 //! | File | Job |
 //! |---|---|
 //! | `watch`, `job` | wait for a value, a time, or work on another thread |
+//! | `task` | finish a future that its task has dropped |
 //! | `dispatcher` | choose where a call runs |
 //! | `resource` | make one XA call, on a blocking or an async connection |
 //! | `phase` | make the calls of one phase side by side |
@@ -18,15 +19,17 @@ mod phase;
 mod registry;
 mod resource;
 mod shared;
+#[cfg(feature = "tokio")]
+mod task;
 mod watch;
 
 pub(crate) use dispatcher::{Caller, Dispatcher};
 pub(crate) use job::catch_panic;
-#[cfg(feature = "tokio")]
-pub(crate) use job::{Unstoppable, catch_panic_async};
 pub(crate) use log_writer::log_failure;
 pub(crate) use phase::Phase;
 pub(crate) use registry::{Connection, Registered, Source};
 pub(crate) use resource::{BranchId, Resource};
 pub(crate) use shared::{Io, shutting_down};
+#[cfg(feature = "tokio")]
+pub(crate) use task::{Unstoppable, await_callback};
 pub(crate) use watch::{Waiters, Watch, before, from_now, later, unless, yield_now};

@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 use jta_log::Serial;
-use jta_xa::Marker;
+use jta_xa::{Dispatch, Marker};
 use smallvec::SmallVec;
 
 use super::dispatcher::{Answer, Caller, Dispatcher};
@@ -62,10 +62,21 @@ impl<'a, F: Fn(usize) -> (&'a Resource, u32)> Phase<'a, F> {
         }
     }
 
+    fn calls_any(&self, test: impl Fn(&Resource) -> bool) -> bool {
+        let mut branches = self.branches.iter().enumerate();
+        branches.any(|(at, branch)| branch.call().is_some() && test((self.locate)(at).0))
+    }
+
     /// Starts every remote call before it waits for any. A blocking caller sends the calls that can
     /// be sent ahead, keeps one other for itself, and gives the rest to the blocking pool.
     fn start_calls(&self, marker: Option<&Marker>) -> ByBranch<Answer<Reply>> {
-        let caller = self.dispatcher.caller;
+        // An async call gets nowhere while its thread blocks. So beside one, a blocking caller acts
+        // as a task does. If a thread-bound resource forbids that, the executor polls the async call.
+        let mixed =
+            self.dispatcher.caller == Caller::Thread && self.calls_any(|r| !r.is_blocking());
+        let bound = |r: &Resource| r.is_blocking() && r.info.dispatch() == Dispatch::ThreadBound;
+        let caller =
+            if mixed && !self.calls_any(bound) { Caller::Task } else { self.dispatcher.caller };
         let blocking = caller == Caller::Thread;
         let perform = |caller, position, call| {
             let (resource, number) = (self.locate)(position);
@@ -82,6 +93,8 @@ impl<'a, F: Fn(usize) -> (&'a Resource, u32)> Phase<'a, F> {
                 sent.push((position, rest));
             } else if resource.stays_here(caller, &mut spare) {
                 here.push((position, call));
+            } else if blocking && !resource.is_blocking() {
+                answers.push((position, self.dispatcher.detach(perform(caller, position, call).1)));
             } else {
                 answers.push(perform(if blocking { Caller::Task } else { caller }, position, call));
             }

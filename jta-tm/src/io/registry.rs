@@ -7,11 +7,13 @@ use jta_api::{Cause, Error, ErrorKind, Result};
 use jta_xa::{RecoverySource, XaCode, XaError, XaResult};
 use rustc_hash::FxHashMap;
 
-use super::dispatcher::{Answer, Dispatcher};
+use super::dispatcher::Dispatcher;
 use super::resource::{Permit, Resource};
 use super::watch::Watch;
-use crate::limits::{MAX_NAME_SIZE, MAX_RESOURCES, MAX_STUCK_CALLS};
+use crate::limits::{Lane, MAX_NAME_SIZE, MAX_RESOURCES, MAX_STUCK_CALLS};
 use crate::platform::Mutex;
+#[cfg(feature = "tokio")]
+use crate::platform::SourceRuntime;
 
 /// Among this many names, a search beats the map.
 const FEW: u32 = 4;
@@ -21,22 +23,38 @@ const FEW: u32 = 4;
 pub(crate) enum Source {
     Blocking(Arc<dyn RecoverySource>),
     #[cfg(feature = "tokio")]
-    Async(Arc<dyn jta_xa::AsyncRecoverySource>, crate::platform::Runtime),
+    Async(Arc<dyn jta_xa::AsyncRecoverySource>, Arc<SourceRuntime>),
 }
 
 impl Source {
-    pub(crate) fn check(self, dispatcher: Dispatcher<'_>) -> Answer<()> {
+    /// An async source, whose connections use the caller's runtime.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn from_async(source: Arc<dyn jta_xa::AsyncRecoverySource>) -> Self {
+        Self::Async(source, Arc::new(SourceRuntime::current()))
+    }
+
+    pub(crate) async fn check(self, dispatcher: Dispatcher<'_>) -> XaResult<()> {
         match self {
-            Self::Blocking(source) => dispatcher.spawn_blocking(move || source.check_resource()),
+            Self::Blocking(source) => {
+                dispatcher.spawn_blocking(Lane::Sources, move || source.check_resource()).await
+            }
             #[cfg(feature = "tokio")]
             Self::Async(source, runtime) => {
-                dispatcher.poll(&runtime, Box::pin(async move { source.check_resource().await }))
+                let check = Box::pin(async move { source.check_resource().await });
+                dispatcher.poll(&runtime.get().map_err(no_runtime)?, check).await
             }
         }
     }
 }
 
+#[cfg(feature = "tokio")]
+fn no_runtime(error: std::io::Error) -> XaError {
+    let message = format!("its async runtime has shut down, and no other can be started: {error}");
+    XaError::new(XaCode::RM_FAIL, message)
+}
+
 pub(crate) struct Registered {
+    index: u32,
     pub(crate) name: String,
     pub(crate) recoverable: bool,
     /// Given up at shutdown, so that an embedded store can be opened again at once.
@@ -51,7 +69,7 @@ impl Registered {
     pub(crate) async fn connect<'a>(&self, dispatcher: Dispatcher<'a>) -> XaResult<Connection<'a>> {
         let unreachable = |why: &str| XaError::new(XaCode::RM_FAIL, why);
         let source = self.source.lock().clone();
-        let resource = match source.ok_or_else(|| unreachable("it has no data source"))? {
+        let mut resource = match source.ok_or_else(|| unreachable("it has no data source"))? {
             Source::Blocking(source) => {
                 if self.connections.read(|open| *open >= MAX_STUCK_CALLS) {
                     return Err(unreachable("earlier calls have still not returned"));
@@ -62,14 +80,16 @@ impl Registered {
                     drop(source);
                     Resource::blocking(resource?).map(|resource| resource.holding(Arc::new(permit)))
                 };
-                dispatcher.spawn_blocking(open).await?
+                dispatcher.spawn_blocking(Lane::Recovery(self.index), open).await?
             }
             #[cfg(feature = "tokio")]
             Source::Async(source, runtime) => {
+                let runtime = runtime.get().map_err(no_runtime)?;
                 let open = Box::pin(async move { source.open_resource().await });
                 Resource::from_async(dispatcher.poll(&runtime, open).await?, runtime)?
             }
         };
+        resource.index = self.index;
         Ok(Connection { resource: Some(resource), dispatcher })
     }
 }
@@ -90,8 +110,8 @@ impl std::ops::Deref for Connection<'_> {
 
 impl Drop for Connection<'_> {
     fn drop(&mut self) {
-        if let Some(resource) = self.resource.take().filter(Resource::is_blocking) {
-            self.dispatcher.discard(resource);
+        if let Some(resource) = self.resource.take() {
+            resource.release(self.dispatcher);
         }
     }
 }
@@ -157,6 +177,7 @@ impl Registry {
         self.admits(name)?;
         admitted();
         let index = self.entries.push(Registered {
+            index: self.entries.count() as u32,
             name: name.to_owned(),
             recoverable: source.is_some(),
             source: Mutex::new(source),

@@ -43,6 +43,8 @@ enum Handle {
 pub(crate) struct Resource {
     handle: Handle,
     pub(crate) info: ResourceInfo,
+    /// The index in the registry of the name that it is used under.
+    pub(crate) index: u32,
 }
 
 /// Makes one call, written once, on either kind of resource.
@@ -86,7 +88,7 @@ impl Resource {
     #[inline]
     pub(crate) fn blocking(resource: Arc<dyn XaResource>) -> XaResult<Self> {
         let info = flatten(catch_panic(|| Ok(resource.info().clone())))?;
-        Self { handle: Handle::Blocking(resource, None), info }.checked()
+        Self { handle: Handle::Blocking(resource, None), info, index: 0 }.checked()
     }
 
     #[cfg(feature = "tokio")]
@@ -95,7 +97,7 @@ impl Resource {
         runtime: Runtime,
     ) -> XaResult<Self> {
         let info = flatten(catch_panic(|| Ok(resource.info().clone())))?;
-        Self { handle: Handle::Async(resource, runtime), info }.checked()
+        Self { handle: Handle::Async(resource, runtime), info, index: 0 }.checked()
     }
 
     #[inline]
@@ -113,6 +115,16 @@ impl Resource {
             *held = Some(permit);
         }
         self
+    }
+
+    /// Lets go of the connection. Closing a blocking one may block, or panic.
+    pub(crate) fn release(self, dispatcher: Dispatcher<'_>) {
+        if self.is_blocking() && dispatcher.caller != Caller::Thread {
+            let lane = dispatcher.caller.lane(self.index);
+            dispatcher.platform.spawn_blocking(lane, Box::new(|| drop(self)));
+        } else {
+            let _ = catch_panic(|| drop(self));
+        }
     }
 
     /// Tells this object from every other that is alive.
@@ -170,7 +182,7 @@ impl Resource {
                     Answer::Ready(Some(flatten(catch_panic(|| blocking(&**resource, arguments)))))
                 } else {
                     let held = (resource.clone(), permit.clone());
-                    dispatcher.spawn_blocking(move || {
+                    dispatcher.spawn_blocking(dispatcher.caller.lane(self.index), move || {
                         let held = held;
                         blocking(&*held.0, arguments)
                     })

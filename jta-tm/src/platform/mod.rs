@@ -6,6 +6,7 @@
 
 mod blocking_pool;
 mod executor;
+mod runtime;
 mod thread;
 
 use std::future::Future;
@@ -15,7 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::Thread;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use jta_xa::BoxFuture;
 
@@ -24,10 +25,18 @@ use executor::Executor;
 pub(crate) use executor::Timer;
 // It does not poison: no code of others runs under a lock, so no panic leaves one half done.
 pub(crate) use parking_lot::Mutex;
+pub(crate) use runtime::Runtime;
+#[cfg(feature = "tokio")]
+pub(crate) use runtime::SourceRuntime;
 pub(crate) use std::thread_local as per_thread;
 pub(crate) use thread::{
     Lasting, TaskId, at_thread_exit, current_task, in_runtime, is_polled, lasting,
 };
+
+use crate::limits::Lane;
+
+/// A thread of the blocking pool ends after this long with no job.
+const IDLE_LIMIT: Duration = Duration::from_secs(30);
 
 /// How many parts the transaction table has, so that threads seldom share one.
 pub(crate) const SHARDS: usize = 32;
@@ -52,7 +61,7 @@ pub(crate) struct Platform {
 impl Platform {
     pub(crate) fn start() -> io::Result<Self> {
         let process = forkguard::Guard::try_new().map_err(io::Error::other)?;
-        Ok(Self { executor: Executor::start()?, pool: BlockingPool::start()?, process })
+        Ok(Self { executor: Executor::start()?, pool: BlockingPool::start(IDLE_LIMIT)?, process })
     }
 
     /// Whether this process is a forked child of the one that has the threads. Makes no system call.
@@ -72,8 +81,8 @@ impl Platform {
     }
 
     /// Runs a job, which may block, in the blocking pool.
-    pub(crate) fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
-        self.pool.submit(job);
+    pub(crate) fn spawn_blocking(&self, lane: Lane, job: Box<dyn FnOnce() + Send>) {
+        self.pool.submit(lane, job);
     }
 
     /// A future that is ready at `time`.
@@ -112,23 +121,5 @@ impl Wake for Sleeper {
     fn wake(self: Arc<Self>) {
         self.woken.store(true, Ordering::Release);
         self.thread.unpark();
-    }
-}
-
-/// The async runtime that a resource or a callback came from. Its futures need that runtime's
-/// timers and sockets, on whichever thread the manager polls them.
-#[derive(Clone)]
-pub(crate) struct Runtime(#[cfg(feature = "tokio")] Option<tokio::runtime::Handle>);
-
-impl Runtime {
-    #[cfg(feature = "tokio")]
-    pub(crate) fn current() -> Self {
-        Self(tokio::runtime::Handle::try_current().ok())
-    }
-
-    pub(crate) fn enter<T>(&self, poll: impl FnOnce() -> T) -> T {
-        #[cfg(feature = "tokio")]
-        let _entered = self.0.as_ref().map(tokio::runtime::Handle::enter);
-        poll()
     }
 }

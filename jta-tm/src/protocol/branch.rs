@@ -55,6 +55,7 @@ pub(crate) enum Reply {
 /// - `XAER_NOTA` alone never finishes a branch that may be prepared. A scan must miss it too.
 /// - A heuristic outcome that differs from the decision gets `forget` only on an operator's word.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(u8)] // A plain tag is cheaper to match than one that is packed into the payload.
 pub(crate) enum BranchState {
     /// Its work has ended, and it has not been asked to vote.
     Idle,

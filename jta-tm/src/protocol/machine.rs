@@ -24,6 +24,7 @@ pub(crate) enum Intent {
 
 /// What the machine wants done next.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(u8)] // A plain tag is cheaper to match than one that is packed into the payload.
 pub(crate) enum Step {
     /// Make the call that each branch waits for, and then call [`Machine::on_replies`].
     Call,
@@ -60,6 +61,7 @@ pub(crate) enum Written {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(u8)] // A plain tag is cheaper to match than one that is packed into the payload.
 pub(crate) enum Outcome {
     Committed,
     RolledBack,

@@ -2,7 +2,7 @@
 //! retires records.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use jta_api::{Error, ErrorKind, Result};
 use jta_log::{Decision, LogError, LogErrorKind, MarkerSite, Serial, WriteError};
@@ -12,7 +12,7 @@ use super::resource::ResourceRecovery;
 use super::table::{Entry, RecoveryState, RecoveryTable};
 use super::trigger::Trigger;
 use crate::io::{Caller, Dispatcher, Io, log_failure};
-use crate::limits::MAX_REMEMBERED;
+use crate::limits::{MAX_REMEMBERED, MAX_UNFINISHED_MARKERS, MAX_UNKNOWN_WRITES};
 use crate::platform::{Mutex, wall_clock};
 use crate::protocol::Unfinished;
 
@@ -32,6 +32,8 @@ pub(crate) struct RecoveryService {
     /// incarnation whose records another instance has rewritten, and nothing may overwrite or
     /// retire such a record before the table has taken it in.
     pub(super) rewrite_lock: futures_util::lock::Mutex<()>,
+    /// Whether the table has as many unknown writes as it may. Changed only under its lock.
+    too_many_unknown_writes: AtomicBool,
     /// For the task that reads the log.
     pub(super) log_trigger: Trigger,
     /// In the registry's order.
@@ -42,13 +44,35 @@ pub(crate) struct RecoveryService {
 
 /// What completions call.
 impl RecoveryService {
-    /// Makes sure that the log knows `site`, before a marker is written there.
+    /// Refuses a new decision while too many earlier ones have an unknown result.
+    ///
+    /// The table cannot forget one of those: recovery would presume its abort, although the log may
+    /// hold its commit. A decision that is never written is safe, since presumed abort is then right.
+    pub(crate) fn admit_decision(&self) -> Result<(), WriteError> {
+        if self.too_many_unknown_writes.load(Ordering::Relaxed) {
+            return Err(full(
+                MAX_UNKNOWN_WRITES,
+                "decisions that the log may or may not have taken",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Makes sure that the log knows `site`, before a marker is written there. It refuses while too
+    /// many earlier markers are unfinished, for the same reason as `admit_decision`.
     pub(crate) async fn add_marker_site(
         &self,
         dispatcher: Dispatcher<'_>,
         site: MarkerSite,
     ) -> Result<(), WriteError> {
-        if !self.table.lock().sites_of(site.incarnation).contains(&site) {
+        let (unfinished, known) = {
+            let table = self.table.lock();
+            (table.unfinished_markers(), table.sites_of(site.incarnation).contains(&site))
+        };
+        if unfinished >= MAX_UNFINISHED_MARKERS {
+            return Err(full(MAX_UNFINISHED_MARKERS, "unfinished transactions of last resources"));
+        }
+        if !known {
             self.io.log.add_marker_site(dispatcher, site.clone()).await?;
             self.table.lock().add_site(site);
         }
@@ -78,7 +102,9 @@ impl RecoveryService {
 
     /// Leaves the transaction alone until the log has said whether it took the decision.
     pub(crate) fn ask_log(&self, serial: Serial) {
-        self.table.lock().unknown_writes.insert(serial, wall_clock());
+        let mut table = self.table.lock();
+        table.unknown_writes.insert(serial, wall_clock());
+        self.count_unknown_writes(&table);
     }
 
     /// Has the next pass over `last_resource` ask for the transaction's marker.
@@ -131,6 +157,7 @@ impl RecoveryService {
             in_flight,
             table: Mutex::default(),
             rewrite_lock: futures_util::lock::Mutex::new(()),
+            too_many_unknown_writes: AtomicBool::new(false),
             log_trigger: Trigger::default(),
             resources: boxcar::Vec::new(),
             recovered: AtomicU64::new(0),
@@ -138,11 +165,16 @@ impl RecoveryService {
     }
 
     pub(super) fn dispatcher(&self) -> Dispatcher<'_> {
-        self.io.dispatcher(Caller::Background)
+        self.io.dispatcher(Caller::Recovery)
     }
 
     pub(super) fn resource(&self, index: u32) -> &ResourceRecovery {
         &self.resources[index as usize]
+    }
+
+    pub(super) fn count_unknown_writes(&self, table: &RecoveryTable) {
+        let too_many = table.unknown_writes.len() >= MAX_UNKNOWN_WRITES;
+        self.too_many_unknown_writes.store(too_many, Ordering::Relaxed);
     }
 
     pub(super) fn wake_all(&self) {
@@ -242,6 +274,11 @@ impl RecoveryService {
             table.remove(serial);
         }
     }
+}
+
+fn full(limit: usize, what: &str) -> WriteError {
+    let message = format!("recovery must catch up first: the limit is {limit} {what}");
+    WriteError::NotWritten(LogError::new(LogErrorKind::Limit, message))
 }
 
 pub(super) fn finished_already(serial: Serial) -> Error {

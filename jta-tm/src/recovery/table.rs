@@ -100,6 +100,8 @@ pub(super) struct RecoveryTable {
     /// Transactions whose marker may or may not have been committed, with their last resource. A
     /// scan may not lead to them, because it may reach a replica or other data.
     pub(super) unknown_markers: BTreeMap<Serial, u32>,
+    /// The entries whose marker this instance wrote. No limit of the log bounds these.
+    marked: BTreeSet<Serial>,
     /// The log's incarnation at the last reading.
     pub(super) current: Option<Incarnation>,
     claimed: BTreeSet<Incarnation>,
@@ -149,6 +151,9 @@ impl RecoveryTable {
             self.imported.insert(superior.clone(), serial);
         }
         self.unknown_markers.remove(&serial);
+        if entry.marker.is_some() && self.current == Some(serial.incarnation) {
+            self.marked.insert(serial);
+        }
         self.entries.insert(serial, entry);
     }
 
@@ -157,9 +162,15 @@ impl RecoveryTable {
         if let Some(superior) = &entry.transaction.header().superior {
             self.imported.remove(superior);
         }
+        self.marked.remove(serial);
         if let Some(removed) = &mut self.removed {
             removed.insert(*serial);
         }
+    }
+
+    /// How many unfinished transactions have a marker, or may have one.
+    pub(super) fn unfinished_markers(&self) -> usize {
+        self.marked.len() + self.unknown_markers.len()
     }
 
     pub(super) fn imported_as(&self, superior: &Xid) -> Option<&Entry> {
@@ -256,6 +267,8 @@ impl RecoveryTable {
         };
         self.entries.retain(|serial, _| !lost(&serial.incarnation));
         self.imported.retain(|_, serial| !lost(&serial.incarnation));
+        self.marked.retain(|serial| !lost(&serial.incarnation));
+        self.unknown_markers.retain(|serial, _| !lost(&serial.incarnation));
         self.sites.retain(|incarnation, _| !lost(incarnation));
     }
 }

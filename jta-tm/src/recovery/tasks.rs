@@ -98,6 +98,7 @@ impl RecoveryService {
         })?;
         let in_flight = |serial: &Serial| self.in_flight.contains(serial);
         let news = self.table.lock().finish_reading(contents, &settled, current, shared, in_flight);
+        self.count_unknown_writes(&self.table.lock());
         // A record may come back with every branch finished, and no pass looks at such a record.
         self.retire_finished_records();
         if news {

@@ -8,8 +8,10 @@ use jta_xa::BoxError;
 use super::frame::Frame;
 use super::synchronizations::{Callback, Kind, Synchronizations};
 use super::tx::{Tx, TxState};
-use crate::io::Caller;
-use crate::limits::MAX_SYNCHRONIZATIONS;
+use crate::io::{Caller, unless};
+#[cfg(feature = "tokio")]
+use crate::io::{Unstoppable, await_callback};
+use crate::limits::{Lane, MAX_SYNCHRONIZATIONS};
 
 impl Tx {
     pub(super) fn register(&self, kind: Kind, callback: Callback) -> Result<()> {
@@ -34,21 +36,31 @@ impl Tx {
     }
 
     /// Runs one callback inside the transaction, whichever thread or task is completing it.
+    ///
+    /// A timeout ends the wait, unless the callback is blocking the caller's own thread. A callback
+    /// that has begun then runs to its end in the background, and one that has not is skipped.
     pub(super) async fn before_completion(&self, callback: Callback, caller: Caller) {
-        let context = self.coordinator().context();
+        let (context, lane) = (self.coordinator().context(), Lane::BeforeCompletion);
         let Some(transaction) = self.shared() else { return };
-        let mut frame = callback_frame(transaction, caller);
+        let mut frame = callback_frame(transaction.clone(), caller);
         let result = match callback {
             Callback::Blocking(callback) => {
-                let call = move || context.enter(&mut frame, || callback.before_completion());
-                self.dispatcher(caller).run(call).await
+                let call = move || match transaction.is_interrupted() {
+                    true => Ok(()),
+                    false => context.enter(&mut frame, || callback.before_completion()),
+                };
+                unless(self.interrupted(), self.dispatcher(caller).run(lane, call)).await
             }
             #[cfg(feature = "tokio")]
             Callback::Async(callback, runtime) => {
-                let call = context.follow(frame, async { callback.before_completion().await });
-                crate::io::catch_panic_async(runtime, Box::pin(call)).await
+                let call = context.follow(frame, async move { callback.before_completion().await });
+                let call = Box::pin(async move {
+                    await_callback(&transaction.io().platform, lane, runtime, Box::pin(call)).await
+                });
+                unless(self.interrupted(), Unstoppable::new(&self.io().platform, call)).await
             }
         };
+        let Some(result) = result else { return };
         if let Err(error) = result.unwrap_or_else(|panic| Err(BoxError::from(panic))) {
             let reason = self.reason(Cause::Synchronization, "a before-completion callback failed");
             self.mark(reason.with_source(error));
@@ -62,20 +74,20 @@ impl Tx {
         status: Status,
         caller: Caller,
     ) {
-        let context = self.coordinator().context();
+        let (context, lane) = (self.coordinator().context(), Lane::AfterCompletion);
         for callback in synchronizations.into_after() {
             let mut frame = Frame::default();
             let result = match callback {
                 Callback::Blocking(callback) => {
                     let call =
                         move || context.enter(&mut frame, || callback.after_completion(status));
-                    self.dispatcher(caller).run(call).await
+                    self.dispatcher(caller).run(lane, call).await
                 }
                 #[cfg(feature = "tokio")]
                 Callback::Async(callback, runtime) => {
                     let call = async move { callback.after_completion(status).await };
-                    crate::io::catch_panic_async(runtime, Box::pin(context.follow(frame, call)))
-                        .await
+                    let call = Box::pin(context.follow(frame, call));
+                    await_callback(&self.io().platform, lane, runtime, call).await
                 }
             };
             if let Err(error) = result {

@@ -11,7 +11,7 @@ use std::time::Instant;
 use jta_api::{Cause, Fault, Result, Status};
 use jta_log::{BranchRecord, Decision, LogError, LogErrorKind, MarkerSite, Record, WriteError};
 use jta_xa::{Flags, Marker, XaError};
-use tracing::{Instrument, Span};
+use tracing::Instrument;
 
 use super::enlistments::{Association, Enlistment, EnlistmentList};
 use super::result::{CompletionResult, Evidence};
@@ -33,28 +33,25 @@ impl Tx {
         intent: Intent,
         caller: Caller,
     ) -> Result<CompletionResult> {
-        let span = self.span().unwrap_or_else(Span::none);
-        Completion::new(self, intent, caller).run().instrument(span).await
+        Completion::new(self, intent, caller).run_traced(Start::Active).await
     }
 
     /// The same for a blocking caller.
     #[inline]
     pub(super) fn complete_blocking(&self, intent: Intent) -> Result<CompletionResult> {
-        let _span = self.span().map(Span::entered);
-        block_on(Completion::new(self, intent, Caller::Thread).run())
+        let mut completion = Completion::new(self, intent, Caller::Thread);
+        if is_traced() {
+            return completion.block_on_traced();
+        }
+        block_on(completion.run(Start::Active))
     }
 
     /// Rolls back a transaction whose state the caller has set to `Aborting`. The result stays with
     /// the transaction, for its user.
-    pub(super) async fn complete_abort(&self, caller: Caller) {
-        let mut completion = Completion::new(self, Intent::Rollback, caller);
+    pub(super) async fn complete_abort(&self) {
+        let mut completion = Completion::new(self, Intent::Rollback, Caller::Abort);
         completion.enlistments = self.inner.lock().enlistments.all.clone();
-        let rollback = async {
-            completion.end_associations().await;
-            let step = completion.start_machine();
-            completion.run_machine(step).await
-        };
-        rollback.instrument(self.span().unwrap_or_else(Span::none)).await;
+        let _ = completion.run_traced(Start::Aborting).await;
     }
 
     /// Ends a transaction in doubt as its superior says. `Decision::InDoubt` leaves it to recovery.
@@ -73,14 +70,23 @@ impl Tx {
         }
         completion.keep_one_for_each_branch();
         let step = completion.machine.on_superior_decision(decision);
-        Some(completion.run_machine(step).instrument(self.span().unwrap_or_else(Span::none)).await)
+        completion.run_traced(Start::At(step)).await.ok()
     }
+}
 
-    #[inline]
-    fn span(&self) -> Option<Span> {
-        let wanted = tracing::level_filters::LevelFilter::current() >= tracing::Level::DEBUG;
-        wanted.then(|| tracing::debug_span!("complete", transaction = %self.serial))
-    }
+/// Where a completion begins.
+#[derive(Clone, Copy)]
+enum Start {
+    Active,
+    /// The transaction takes no more work, so no before-completion callback runs.
+    Aborting,
+    /// Phase one is over, and a superior has decided.
+    At(Step),
+}
+
+#[inline]
+fn is_traced() -> bool {
+    tracing::level_filters::LevelFilter::current() >= tracing::Level::DEBUG
 }
 
 /// One run of the machine.
@@ -103,21 +109,22 @@ impl<'a> Completion<'a> {
         Self { transaction, caller, enlistments, machine, log_error: None, started: now() }
     }
 
-    #[inline(always)]
-    async fn run(&mut self) -> Result<CompletionResult> {
-        let transaction = self.transaction;
-        let Some(mut next) = self.claim() else { return Box::pin(self.not_active()).await };
-        while let Some(callback) = next {
-            Box::pin(transaction.before_completion(callback, self.caller)).await;
-            next = self.next_callback(&mut transaction.inner.lock());
+    /// The whole of a commit. Each step has its section below.
+    async fn run(&mut self, start: Start) -> Result<CompletionResult> {
+        if let Start::Active = start {
+            let Some(mut next) = self.claim() else { return Box::pin(self.not_active()).await };
+            while let Some(callback) = next {
+                Box::pin(self.transaction.before_completion(callback, self.caller)).await;
+                next = self.next_callback(&mut self.transaction.inner.lock());
+            }
         }
-        self.end_associations().await;
-        let step = self.start_machine();
-        Ok(self.run_machine(step).await)
-    }
-
-    #[inline(always)]
-    async fn run_machine(&mut self, mut step: Step) -> CompletionResult {
+        let mut step = match start {
+            Start::Active | Start::Aborting => {
+                self.end_associations().await;
+                self.start_machine()
+            }
+            Start::At(step) => step,
+        };
         let outcome = loop {
             step = match step {
                 Step::Call => {
@@ -137,19 +144,32 @@ impl<'a> Completion<'a> {
             };
         };
         // Recovery gets what is left before the transaction leaves the table of those in flight.
-        match self.machine.remainder(outcome) {
-            Remainder::Nothing => {}
-            remainder => self.hand_over(remainder),
-        }
-        if outcome == Outcome::Prepared {
-            return self.park();
-        }
-        let result = self.result(outcome);
+        let remainder = self.machine.remainder(outcome);
+        let result = match (outcome, remainder) {
+            (Outcome::Committed, Remainder::Nothing) => CompletionResult::plain(outcome),
+            _ => {
+                self.hand_over(remainder);
+                if outcome == Outcome::Prepared {
+                    return Ok(self.park());
+                }
+                self.result(outcome)
+            }
+        };
         if let Some(synchronizations) = self.leave(&result) {
             let (transaction, status) = (self.transaction, outcome.status());
             Box::pin(transaction.after_completion(synchronizations, status, self.caller)).await;
         }
-        result
+        Ok(result)
+    }
+
+    async fn run_traced(&mut self, start: Start) -> Result<CompletionResult> {
+        let span = tracing::debug_span!("complete", transaction = %self.transaction.serial);
+        self.run(start).instrument(span).await
+    }
+
+    #[cold]
+    fn block_on_traced(&mut self) -> Result<CompletionResult> {
+        block_on(self.run_traced(Start::Active))
     }
 
     // Step 1: the before-completion callbacks.
@@ -331,7 +351,11 @@ impl<'a> Completion<'a> {
             Write::MarkerSite => {
                 coordinator.recovery.add_marker_site(dispatcher, self.marker_site()).await
             }
-            Write::Vote | Write::Decision | Write::LateDecision | Write::Heuristic => {
+            Write::Decision | Write::LateDecision => match coordinator.recovery.admit_decision() {
+                Ok(()) => coordinator.io.log.force(dispatcher, self.record()).await,
+                Err(refusal) => Err(refusal),
+            },
+            Write::Vote | Write::Heuristic => {
                 coordinator.io.log.force(dispatcher, self.record()).await
             }
         };
@@ -376,7 +400,7 @@ impl<'a> Completion<'a> {
     fn hand_over(&self, remainder: Remainder) {
         let (recovery, serial) =
             (&self.transaction.coordinator().recovery, self.transaction.serial);
-        let last_resource = self.last_resource().map(|last| last.registered);
+        let last_resource = self.last_resource().map(|last| last.resource.index);
         match remainder {
             Remainder::Nothing => {}
             Remainder::Retire { record, marker } => {
@@ -420,7 +444,6 @@ impl<'a> Completion<'a> {
         CompletionResult::plain(Outcome::Prepared)
     }
 
-    #[inline]
     fn result(&self, outcome: Outcome) -> CompletionResult {
         if outcome == Outcome::Committed && self.machine.is_finished() {
             return CompletionResult::plain(outcome);
@@ -488,19 +511,18 @@ impl<'a> Completion<'a> {
         }
         for (branch, enlistment) in self.machine.branches().iter().zip(&self.enlistments) {
             if !branch.is_over() {
-                recovery.wake(enlistment.registered);
+                recovery.wake(enlistment.resource.index);
             }
         }
     }
 
-    /// Closing a blocking connection may block, or panic.
     #[inline]
     fn release_resources(&mut self) {
-        let blocking = |enlistment: &Enlistment| enlistment.resource.is_blocking();
-        if self.caller != Caller::Thread && self.enlistments.iter().any(blocking) {
-            self.transaction.dispatcher(self.caller).discard(std::mem::take(&mut self.enlistments));
-        } else {
+        if self.caller == Caller::Thread {
             let _ = catch_panic(|| self.enlistments.clear());
+        } else {
+            let dispatcher = self.transaction.dispatcher(self.caller);
+            self.enlistments.drain(..).for_each(|own| own.resource.release(dispatcher));
         }
     }
 
@@ -509,6 +531,6 @@ impl<'a> Completion<'a> {
     }
 
     fn name(&self, enlistment: &Enlistment) -> &'a str {
-        &self.transaction.io().registry.get(enlistment.registered).name
+        &self.transaction.io().registry.get(enlistment.resource.index).name
     }
 }

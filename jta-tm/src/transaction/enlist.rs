@@ -136,25 +136,24 @@ impl Tx {
     }
 
     #[inline(always)]
-    fn admit(
-        &self,
-        name: &str,
-        resource: XaResult<Resource>,
-    ) -> Result<((u32, &Registered), Resource)> {
+    fn admit(&self, name: &str, resource: XaResult<Resource>) -> Result<(&Registered, Resource)> {
         self.io().check_process()?;
-        let registered = self.io().registry.find(name).ok_or_else(|| self.unregistered(name))?;
+        let (index, registered) =
+            self.io().registry.find(name).ok_or_else(|| self.unregistered(name))?;
         let unfit = |error| {
             self.error(ErrorKind::InvalidArgument, "cannot enlist")
                 .with_fault(Fault::new(name, error))
         };
-        Ok((registered, resource.map_err(unfit)?))
+        let mut resource = resource.map_err(unfit)?;
+        resource.index = index;
+        Ok((registered, resource))
     }
 
     #[inline]
     fn plan(
         &self,
         resource: &Resource,
-        (registered, entry): (u32, &Registered),
+        entry: &Registered,
         search: Search,
         waker: Option<&Waker>,
     ) -> Poll<Result<Plan>> {
@@ -203,7 +202,6 @@ impl Tx {
         let (branch, association) = (branch as u32, Association::Changing);
         inner.enlistments.push(Enlistment {
             resource: resource.clone(),
-            registered,
             branch,
             recoverable,
             association,
@@ -219,7 +217,7 @@ impl Tx {
             .iter()
             .find(|enlistment| enlistment.resource.info.is_last_resource());
         let why = if let Some(rival) = rival {
-            let rival = &registry.get(rival.registered).name;
+            let rival = &registry.get(rival.resource.index).name;
             format!("the transaction has one already, {rival:?}, and two cannot commit atomically")
         } else if self.superior.is_some() {
             "an imported transaction must be able to prepare".to_owned()
@@ -252,7 +250,7 @@ impl Tx {
             return Err(self.error(ErrorKind::InvalidArgument, message));
         }
         let (position, enlistment) = self.begin_delisting(address, flags)?;
-        let name = &self.io().registry.get(enlistment.registered).name;
+        let name = &self.io().registry.get(enlistment.resource.index).name;
         let id = BranchId { serial: self.serial, number: enlistment.branch };
         let change = Change { transaction: self, position };
         match enlistment.resource.end(self.dispatcher(caller), id, flags).await {
@@ -293,7 +291,7 @@ impl Tx {
         inner.enlistments.all[position].association = Association::Changing;
         let enlistment = inner.enlistments.all[position].clone();
         if flags == Flags::FAIL {
-            let name = &self.io().registry.get(enlistment.registered).name;
+            let name = &self.io().registry.get(enlistment.resource.index).name;
             let message = format!("resource {name:?} was delisted as failed");
             self.mark_locked(&mut inner, self.reason(Cause::Application, message));
         }

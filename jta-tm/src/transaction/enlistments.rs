@@ -23,8 +23,6 @@ pub(super) enum Association {
 #[derive(Clone)]
 pub(super) struct Enlistment {
     pub(super) resource: Resource,
-    /// Its entry in the registry.
-    pub(super) registered: u32,
     /// The position of the enlistment that started its branch, which is also the branch's number.
     pub(super) branch: u32,
     pub(super) recoverable: bool,

@@ -4,22 +4,27 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use futures_util::future::join_all;
-use jta_api::{Cause, Error, ErrorKind, Result};
+use futures_util::future::{join, join_all};
+use jta_api::{Cause, Error, ErrorKind, Result, Status, Transaction};
 use jta_log::{Decision, Log, Record, Serial};
 use jta_xa::TransactionId;
 
 use super::imports::Imports;
 use super::stats::Stats;
 use super::table::TransactionTable;
-use super::tx::Coordinator;
+use super::tx::{Coordinator, Tx};
 use crate::config::Config;
 use crate::io::{Caller, Io, before, from_now, log_failure};
+use crate::limits::Lane;
 use crate::platform::now;
 use crate::recovery::{Recovery, RecoveryService, Resolution};
 
-/// How long a shutdown waits for each of: its own rollbacks, and its connections to close.
+/// The longest that a shutdown waits for its own rollbacks, and again for connections to close.
 const TIDYING: Duration = Duration::from_secs(2);
+/// However early its deadline is, a shutdown may take this long to close a shared log.
+const SHORTEST_SHUTDOWN: Duration = Duration::from_secs(1);
+/// What a step of a shutdown gets when the deadline has passed already.
+const GRACE: Duration = Duration::from_millis(250);
 
 impl Coordinator {
     /// Reads the log, and starts the background tasks.
@@ -86,28 +91,44 @@ impl Coordinator {
     }
 
     pub(crate) async fn shut_down(&self, deadline: Instant) -> Result<()> {
-        let (io, platform) = (&self.io, &self.io.platform);
+        let (io, platform, started) = (&self.io, &self.io.platform, now());
         self.transactions.close();
         if io.check_running().is_ok() {
             before(platform, deadline, self.transactions.emptied()).await;
-            for transaction in self.transactions.all() {
-                if !transaction.abort(transaction.reason(Cause::Shutdown, "the manager shut down"))
-                {
-                    transaction.decide(Decision::InDoubt, Caller::Task).await;
-                }
-            }
-            before(platform, from_now(TIDYING), self.transactions.emptied()).await;
+            self.end_open_transactions().await;
             if io.config.automatic_recovery && now() < deadline {
                 before(platform, deadline, self.recovery.round(deadline)).await;
             }
         }
         io.stop();
-        let (dispatcher, sources) = (io.dispatcher(Caller::Background), io.registry.take_sources());
-        let closed = io.log.close(dispatcher).await;
-        let _ = dispatcher.run(|| drop(sources)).await;
-        let resources = io.registry.recoverable();
-        let idle = resources.map(|(_, known)| known.connections.until(|open| *open == 0));
-        before(platform, from_now(TIDYING), join_all(idle)).await;
+        let at_least = |span| deadline.max(started + span).max(from_now(GRACE));
+        let (dispatcher, sources) = (io.dispatcher(Caller::Recovery), io.registry.take_sources());
+        // A log with no lease must be closed on return, or it could not be opened again.
+        let close_log = io.log.close(dispatcher, io.lease.map(|_| at_least(SHORTEST_SHUTDOWN)));
+        let close_sources = async {
+            // An embedded store can take long to close, and nobody can open it until it has.
+            let close = dispatcher.run(Lane::Sources, || drop(sources));
+            before(platform, at_least(TIDYING).max(from_now(io.config.call_deadline)), close).await;
+            let resources = io.registry.recoverable();
+            let idle = resources.map(|(_, known)| known.connections.until(|open| *open == 0));
+            before(platform, at_least(TIDYING).min(from_now(TIDYING)), join_all(idle)).await;
+        };
+        let (closed, _) = join(close_log, close_sources).await;
         closed.map_err(|error| log_failure("the log was not closed cleanly", error))
+    }
+
+    /// Rolls back those that have no decision, and leaves those in doubt to the log.
+    async fn end_open_transactions(&self) {
+        let (platform, transactions) = (&self.io.platform, &self.transactions);
+        for transaction in transactions.all() {
+            if !transaction.abort(transaction.reason(Cause::Shutdown, "the manager shut down")) {
+                transaction.decide(Decision::InDoubt, Caller::Task).await;
+            }
+        }
+        let deadline = from_now(TIDYING);
+        before(platform, from_now(GRACE), transactions.emptied()).await;
+        // One that is still forcing its decision now is waiting for a log that may never answer.
+        let forcing = |transaction: &Tx| transaction.status() == Status::Prepared;
+        before(platform, deadline, transactions.only(forcing)).await;
     }
 }

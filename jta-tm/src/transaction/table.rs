@@ -216,6 +216,18 @@ impl<T: HasSerial + Send + Sync> TransactionTable<T> {
         self.departures.until(|()| self.count() == 0).await;
     }
 
+    /// After [`close`](Self::close), waits until all that are left pass `test`. It looks again only
+    /// when one has ended.
+    pub(super) async fn only(&self, test: impl Fn(&T) -> bool) {
+        self.departures
+            .until(|()| {
+                self.shards
+                    .iter()
+                    .all(|shard| shard.lock().slots.all().all(|slot| test(&slot.transaction)))
+            })
+            .await;
+    }
+
     /// Waits until the earliest deadline, and returns the transactions that are overdue then. Each
     /// is returned only once.
     pub(super) async fn next_overdue(&self, platform: &Platform) -> Vec<Arc<T>> {

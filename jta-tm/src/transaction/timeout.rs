@@ -1,7 +1,9 @@
 //! Every rule about timeouts: which deadline a transaction gets, when that is checked, and what
 //! happens then. A shutdown and a dropped task stop a transaction in the same way.
 
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
@@ -68,6 +70,7 @@ impl Tx {
             return false;
         }
         self.mark_locked(&mut inner, reason);
+        inner.rare.get_or_insert_default().interrupted = true;
         let enlistments = inner.enlistments.all.clone();
         let bound = enlistments.iter().any(|e| e.resource.info.dispatch() == Dispatch::ThreadBound);
         let roll_back = inner.state == TxState::Active && !bound;
@@ -79,25 +82,48 @@ impl Tx {
         self.io().platform.spawn(Box::pin(async move {
             transaction.interrupt(enlistments).await;
             if roll_back {
-                transaction.complete_abort(Caller::Background).await;
+                transaction.complete_abort().await;
             }
         }));
         true
     }
 
     async fn interrupt(&self, enlistments: EnlistmentList) {
-        let dispatcher = self.dispatcher(Caller::Background);
+        let dispatcher = self.dispatcher(Caller::Interrupt);
         let working = enlistments.iter().filter(|e| e.association != Association::Refused);
         join_all(working.map(|enlistment| async move {
             let id = BranchId { serial: self.serial, number: enlistment.branch };
             if let Err(error) = enlistment.resource.interrupt(dispatcher, id).await {
-                let resource = &self.io().registry.get(enlistment.registered).name;
+                let resource = &self.io().registry.get(enlistment.resource.index).name;
                 tracing::warn!(transaction = %self.serial, resource, %error, "could not stop the work");
             }
         }))
         .await;
-        if enlistments.iter().any(|enlistment| enlistment.resource.is_blocking()) {
-            dispatcher.discard(enlistments);
-        }
+        let dispatcher = self.dispatcher(Caller::Abort);
+        enlistments.into_iter().for_each(|enlistment| enlistment.resource.release(dispatcher));
+    }
+
+    /// Whether [`abort`](Self::abort) has stopped its work.
+    pub(super) fn is_interrupted(&self) -> bool {
+        self.inner.lock().is_interrupted()
+    }
+
+    /// Waits until it [is interrupted](Self::is_interrupted).
+    pub(super) async fn interrupted(&self) {
+        poll_fn(|context| {
+            let mut inner = self.inner.lock();
+            if inner.is_interrupted() {
+                return Poll::Ready(());
+            }
+            inner.waiters.add(context.waker());
+            Poll::Pending
+        })
+        .await;
+    }
+}
+
+impl Inner {
+    fn is_interrupted(&self) -> bool {
+        self.rare.as_ref().is_some_and(|rare| rare.interrupted)
     }
 }

@@ -40,6 +40,7 @@ use crate::recovery::RecoveryService;
 /// - A mark for rollback or a timeout counts up to `Preparing`. It has no effect from `Decided` on.
 /// - `Decided` means that only a resource or the log can still turn a commit into a rollback.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(u8)] // A plain tag is cheaper to match than one that is packed into the payload.
 pub(super) enum TxState {
     /// Nobody is completing it. It may be marked for rollback.
     Active,
@@ -99,6 +100,8 @@ pub(super) struct Inner {
 pub(super) struct Rare {
     /// How it lost to other work outside any resource, if it did.
     pub(super) conflict: Option<Error>,
+    /// The manager has stopped its work, at a timeout or for a like reason.
+    pub(super) interrupted: bool,
     /// The machine of a transaction in doubt.
     pub(super) parked: Option<Machine>,
     /// What became of a transaction that the manager aborted.

@@ -5,27 +5,30 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use jta_tck::script::{Answer, Latch, Method};
 use jta_tm::{
-    BoxError, Cause, Manager, MemoryLog, Synchronization, TransactionManager, UserTransaction,
+    BoxError, Cause, Error, ErrorKind, Manager, MemoryLog, Synchronization, TransactionManager,
+    UserTransaction,
 };
 use jta_xa::{
     Dispatch, Flags, Marker, MarkerStore, RecoverySource, ResourceInfo, TransactionId, Vote,
     XaCode, XaResource, XaResult, Xid,
 };
 
-use crate::rig::{Rig, enlist, wait_until};
+use crate::rig::{Mishap, Rig, enlist, wait_until};
 
 /// A resource that keeps nothing, for tests that need very many.
 #[derive(Clone)]
 struct Hollow {
     info: ResourceInfo,
     rollback: XaResult<()>,
+    commit: XaResult<()>,
+    marker: XaResult<()>,
     deleted: Arc<AtomicUsize>,
 }
 
 impl Hollow {
     fn new() -> Self {
         let info = ResourceInfo::new("hollow").with_dispatch(Dispatch::Inline);
-        Self { info, rollback: Ok(()), deleted: Arc::default() }
+        Self { info, rollback: Ok(()), commit: Ok(()), marker: Ok(()), deleted: Arc::default() }
     }
 }
 
@@ -47,7 +50,7 @@ impl XaResource for Hollow {
     }
 
     fn commit(&self, _: &Xid, _: bool) -> XaResult<()> {
-        Ok(())
+        self.commit.clone()
     }
 
     fn rollback(&self, _: &Xid) -> XaResult<()> {
@@ -69,7 +72,7 @@ impl XaResource for Hollow {
 
 impl MarkerStore for Hollow {
     fn commit_with_marker(&self, _: &Xid, _: &Marker) -> XaResult<()> {
-        Ok(())
+        self.marker.clone()
     }
 
     fn settle(&self, _: &TransactionId) -> XaResult<Option<Marker>> {
@@ -170,7 +173,7 @@ fn a_manager_takes_4096_resources_and_no_more() {
 }
 
 #[test]
-fn past_512_helper_threads_calls_wait_their_turn() {
+fn past_512_threads_the_calls_to_one_resource_wait_their_turn() {
     let rig = Rig::new();
     let a = rig.resource("a");
     let latch = Latch::new();
@@ -211,4 +214,40 @@ fn past_a_hundred_thousand_spent_markers_the_rest_wait_for_the_next_opening() {
     }
     assert!(tm.recover(std::time::Duration::ZERO).is_clean());
     assert_eq!(hollow.deleted.load(Ordering::SeqCst), 100_000);
+}
+
+fn commit_over(tm: &Manager, resources: [&Hollow; 2]) -> Result<(), Error> {
+    let guard = tm.guard().unwrap();
+    for resource in resources {
+        guard.enlist_resource("hollow", Arc::new(resource.clone())).unwrap();
+    }
+    guard.commit().map(drop)
+}
+
+/// Commits until the limit, where each ends as `kind`, then once past it, and once after recovery.
+fn check_refusal(tm: &Manager, resources: [&Hollow; 2], kind: Option<ErrorKind>) {
+    let commit = || commit_over(tm, resources).err();
+    (0..10_000).for_each(|_| assert_eq!(commit().map(|error| error.kind()), kind));
+    let refusal = commit().unwrap();
+    assert!(refusal.is_retry_safe() && refusal.to_string().contains("10000"), "{refusal}");
+    assert!(tm.recover(crate::rig::PATIENCE).is_clean());
+    assert_eq!(commit().map(|error| error.kind()), kind);
+}
+
+#[test]
+fn past_ten_thousand_writes_of_unknown_fate_commits_roll_back_until_the_log_is_read() {
+    let (rig, hollow) = (Rig::new(), Hollow::new());
+    rig.tm.register("hollow", Arc::new(hollow.clone())).unwrap();
+    rig.log.script(&[Some(Mishap::Lost); 10_001]);
+    check_refusal(&rig.tm, [&hollow; 2], Some(ErrorKind::OutcomeUnknown));
+}
+
+#[test]
+fn past_ten_thousand_unfinished_markers_commits_roll_back_until_recovery_has_caught_up() {
+    let (hollow, lost) = (Hollow::new(), Err(XaCode::RM_FAIL.into()));
+    let last = Hollow { info: hollow.info.clone().with_last_resource(true), ..hollow.clone() };
+    let unanswered = Hollow { marker: lost.clone(), ..last.clone() };
+    check_refusal(&manager(&hollow), [&hollow, &unanswered], Some(ErrorKind::OutcomeUnknown));
+    let pending = Hollow { commit: lost, ..hollow.clone() };
+    check_refusal(&manager(&hollow), [&pending, &last], None);
 }

@@ -9,6 +9,8 @@ mod observability;
 mod operator;
 mod outcomes;
 mod ownership;
+#[cfg(feature = "tokio")]
+mod pressure;
 mod recovery;
 mod rig;
 mod sending;

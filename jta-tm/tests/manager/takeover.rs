@@ -1,4 +1,5 @@
-//! An instance on a shared log that wakes after a takeover, and claims its old incarnation back.
+//! An instance on a shared log: it wakes after a takeover and claims its old incarnation back, or
+//! its log falls silent.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -7,19 +8,30 @@ use jta_log::{
     BranchState, Contents, Heuristic, Incarnation, Log, LogError, LogId, MarkerSite, MemoryLog,
     Record, Serial, WriteError,
 };
-use jta_tck::script::{Answer, Journal, Method, ScriptedSource};
-use jta_tm::{Manager, Resolution, TransactionManager};
+use jta_tck::script::{Answer, BranchState as Fate, Journal, Latch, Method, ScriptedSource};
+use jta_tm::{Cause, Manager, Resolution, TransactionManager};
 use jta_xa::XaCode;
 
-use crate::rig::{PATIENCE, enlist};
+use crate::rig::{PATIENCE, enlist, wait_until};
 
 /// One instance's view of a shared log.
 #[derive(Clone)]
-struct SharedLog(Arc<Mutex<MemoryLog>>);
+struct SharedLog(Arc<Mutex<MemoryLog>>, Arc<Mutex<Option<Latch>>>);
 
 impl SharedLog {
     fn opening(&self) -> MemoryLog {
         self.0.lock().unwrap().clone()
+    }
+
+    /// From now on the log's database answers nothing, until the latch opens.
+    fn fall_silent(&self) -> Latch {
+        self.1.lock().unwrap().insert(Latch::new()).clone()
+    }
+
+    fn over_the_network(&self) -> MemoryLog {
+        let silence = self.1.lock().unwrap().clone();
+        silence.inspect(Latch::wait);
+        self.opening()
     }
 
     /// A survivor takes over, records that the first branch rolled back on its own, and dies. The
@@ -43,7 +55,7 @@ impl Log for SharedLog {
     }
 
     fn force(&self, records: &[Record]) -> Result<(), WriteError> {
-        self.opening().force(records)
+        self.over_the_network().force(records)
     }
 
     fn amend(&self, record: &Record) -> Result<(), WriteError> {
@@ -59,11 +71,11 @@ impl Log for SharedLog {
     }
 
     fn flush(&self) -> Result<(), LogError> {
-        self.opening().flush()
+        self.over_the_network().flush()
     }
 
     fn claim(&self) -> Result<Contents, LogError> {
-        self.opening().claim()
+        self.over_the_network().claim()
     }
 
     fn lease(&self) -> Option<Duration> {
@@ -71,7 +83,7 @@ impl Log for SharedLog {
     }
 
     fn close(&self) -> Result<(), LogError> {
-        self.opening().close()
+        self.over_the_network().close()
     }
 }
 
@@ -83,7 +95,7 @@ struct Instance {
 
 impl Instance {
     fn new() -> Self {
-        let log = SharedLog(Arc::new(Mutex::new(MemoryLog::new())));
+        let log = SharedLog(Arc::new(Mutex::new(MemoryLog::new())), Arc::default());
         let tm = Manager::builder().automatic_recovery(false).with_log(log.clone()).unwrap();
         let sources = ["a", "b"].map(|name| Journal::new().source(name));
         for source in &sources {
@@ -145,4 +157,30 @@ fn a_commit_that_becomes_pending_after_the_takeover_leaves_the_survivors_record(
     let id = instance.tm.unfinished()[0].serial.transaction_id();
     drop(instance.tm.resolve(&id, Resolution::Commit, false));
     instance.assert_the_record_waits_for_an_operator();
+}
+
+#[test]
+fn shutdown_and_drop_return_while_the_log_is_silent_and_the_commit_under_way_stays_whole() {
+    let instance = Instance::new();
+    let (silence, tm) = (instance.log.fall_silent(), instance.tm.clone());
+    let sources = instance.sources.clone();
+    let transaction = {
+        jta_tm::UserTransaction::begin(&tm).unwrap();
+        tm.suspend().unwrap().unwrap()
+    };
+    sources.iter().for_each(|source| drop(enlist(&*transaction, source).unwrap()));
+    let committing = transaction.clone();
+    let committer = std::thread::spawn(move || committing.commit());
+    wait_until("it forces its decision", || transaction.status() == jta_tm::Status::Prepared);
+    let stopper = std::thread::spawn(move || {
+        let error = tm.shutdown(Duration::from_millis(100)).unwrap_err();
+        drop((tm, instance));
+        error
+    });
+    wait_until("the manager has shut down", || stopper.is_finished());
+    assert_eq!(stopper.join().unwrap().cause(), Some(Cause::Log));
+    silence.open();
+    let committed = committer.join().unwrap().is_ok();
+    let fate = if committed { Fate::Committed } else { Fate::RolledBack };
+    assert_eq!(sources.map(|source| source.states()), [[fate]; 2]);
 }

@@ -13,10 +13,12 @@ pub(crate) use shuttle::future::block_on;
 use shuttle::sync::MutexGuard;
 pub(crate) use shuttle::thread_local as per_thread;
 pub(crate) use thread::{
-    Lasting, TaskId, at_thread_exit, current_task, in_runtime, is_polled, lasting,
+    Lasting, Runtime, SourceRuntime, TaskId, at_thread_exit, current_task, in_runtime, is_polled,
+    lasting,
 };
 
 use crate::io::Watch;
+use crate::limits::Lane;
 
 pub(crate) const SHARDS: usize = 1;
 
@@ -71,25 +73,12 @@ impl Platform {
         false
     }
 
-    pub(crate) fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
+    pub(crate) fn spawn_blocking(&self, _: Lane, job: Box<dyn FnOnce() + Send>) {
         shuttle::thread::spawn(job);
     }
 
     pub(crate) fn timer(&self, time: Instant) -> BoxFuture<'static, ()> {
         let elapsed = ELAPSED.clone();
         Box::pin(async move { elapsed.until(|elapsed| *ORIGIN + *elapsed >= time).await })
-    }
-}
-
-#[derive(Clone)]
-pub(crate) struct Runtime;
-
-impl Runtime {
-    pub(crate) fn current() -> Self {
-        Self
-    }
-
-    pub(crate) fn enter<T>(&self, poll: impl FnOnce() -> T) -> T {
-        poll()
     }
 }
