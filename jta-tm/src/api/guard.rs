@@ -93,7 +93,7 @@ impl Deref for Guard {
 impl Drop for Guard {
     fn drop(&mut self) {
         if !self.ended {
-            // Either it has been ended by other means, or the damage is logged and recorded.
+            // Either it has been ended by other means, or a heuristic outcome is logged and recorded.
             let _ = self.end_once(Intent::Rollback);
         }
     }

@@ -25,7 +25,7 @@ pub enum Plan {
     Running,
     /// Ours, and in doubt until its superior decides.
     AwaitSuperior,
-    /// Ours, with damage that waits for an operator.
+    /// Ours, with a heuristic outcome that waits for an operator.
     AwaitOperator,
     /// It bears the log's id, but an opening that the log does not know. It is left alone.
     UnknownIncarnation,

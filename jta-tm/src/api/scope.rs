@@ -102,16 +102,18 @@ impl<E> Failure<E> {
 /// Joins what the work returned with how its own transaction ended.
 pub(crate) fn conclude<T, E: From<Error>>(
     result: Result<T, E>,
-    completed: Result<CompletionResult>,
+    ended: Result<CompletionResult>,
 ) -> Result<T, Failure<E>> {
     match result {
-        Ok(value) => Ok(completed?.into_commit().map(|_| value)?),
+        Ok(value) => Ok(ended?.into_commit().map(|_| value)?),
         Err(error) => {
-            let completed = completed.ok();
-            let transient =
-                completed.as_ref().and_then(|v| v.error.as_ref()).is_some_and(Error::is_transient);
-            // Damage matters more than the error that led to the rollback.
-            completed.map_or(Ok(()), CompletionResult::into_rollback)?;
+            let ended = ended.ok();
+            let transient = ended
+                .as_ref()
+                .and_then(|ended| ended.error.as_ref())
+                .is_some_and(Error::is_transient);
+            // A heuristic outcome matters more than the error that led to the rollback.
+            ended.map_or(Ok(()), CompletionResult::into_rollback)?;
             Err(Failure { error, transient })
         }
     }

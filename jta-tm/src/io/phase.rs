@@ -26,21 +26,25 @@ impl<'a, F: Fn(usize) -> (&'a Resource, u32)> Phase<'a, F> {
     /// whether it did.
     #[inline(always)]
     pub(crate) fn run_here(&mut self) -> bool {
-        let mut spare = true;
-        for (position, branch) in self.branches.iter().enumerate() {
-            let Some(call) = branch.call() else { continue };
+        let (dispatcher, serial, mut spare) = (self.dispatcher, self.serial, true);
+        let mut stays_here = |position, call| {
             let (resource, _) = (self.locate)(position);
-            if call == Call::CommitWithMarker
-                || !resource.stays_here(self.dispatcher.caller, &mut spare)
-            {
-                return false;
-            }
+            call != Call::CommitWithMarker && resource.stays_here(dispatcher.caller, &mut spare)
+        };
+        let all_here = match &*self.branches {
+            [only] => only.call().is_none_or(|call| stays_here(0, call)),
+            several => several.iter().enumerate().all(|(position, branch)| {
+                branch.call().is_none_or(|call| stays_here(position, call))
+            }),
+        };
+        if !all_here {
+            return false;
         }
         for (position, branch) in self.branches.iter_mut().enumerate() {
             let Some(call) = branch.call() else { continue };
             let (resource, number) = (self.locate)(position);
-            let id = BranchId { serial: self.serial, number };
-            let Ok(answer) = resource.perform(self.dispatcher, id, call, None).now() else {
+            let id = BranchId { serial, number };
+            let Ok(answer) = resource.perform(dispatcher, id, call, None).now() else {
                 unreachable!("a call on this thread is answered at once");
             };
             branch.on_answer(answer);

@@ -59,6 +59,15 @@ macro_rules! call {
     };
 }
 
+#[inline(always)]
+fn checked_info<'a>(info: impl FnOnce() -> &'a ResourceInfo) -> XaResult<ResourceInfo> {
+    let info = flatten(catch_panic(|| Ok(info())))?;
+    match info.identity().len() {
+        size if size > ResourceInfo::MAX_IDENTITY_SIZE => Err(too_long(size)),
+        _ => Ok(info.clone()),
+    }
+}
+
 #[cold]
 fn too_long(size: usize) -> XaError {
     let most = ResourceInfo::MAX_IDENTITY_SIZE;
@@ -87,8 +96,8 @@ fn same<T>(value: T) -> T {
 impl Resource {
     #[inline]
     pub(crate) fn blocking(resource: Arc<dyn XaResource>) -> XaResult<Self> {
-        let info = flatten(catch_panic(|| Ok(resource.info().clone())))?;
-        Self { handle: Handle::Blocking(resource, None), info, index: 0 }.checked()
+        let info = checked_info(|| resource.info())?;
+        Ok(Self { handle: Handle::Blocking(resource, None), info, index: 0 })
     }
 
     #[cfg(feature = "tokio")]
@@ -96,17 +105,8 @@ impl Resource {
         resource: Arc<dyn AsyncXaResource>,
         runtime: Runtime,
     ) -> XaResult<Self> {
-        let info = flatten(catch_panic(|| Ok(resource.info().clone())))?;
-        Self { handle: Handle::Async(resource, runtime), info, index: 0 }.checked()
-    }
-
-    #[inline]
-    fn checked(self) -> XaResult<Self> {
-        let size = self.info.identity().len();
-        if size > ResourceInfo::MAX_IDENTITY_SIZE {
-            return Err(too_long(size));
-        }
-        Ok(self)
+        let info = checked_info(|| resource.info())?;
+        Ok(Self { handle: Handle::Async(resource, runtime), info, index: 0 })
     }
 
     /// Keeps `permit` for as long as the connection, or any call on it, lives.
@@ -138,6 +138,12 @@ impl Resource {
 
     pub(crate) fn is_blocking(&self) -> bool {
         matches!(self.handle, Handle::Blocking(..))
+    }
+
+    /// Whether it has promised that its calls never wait.
+    #[inline]
+    pub(crate) fn never_waits(&self) -> bool {
+        self.is_blocking() && self.info.dispatch() == Dispatch::Inline
     }
 
     /// Whether `caller` makes a call to it on its own thread, and not beside the others. A blocking

@@ -121,7 +121,7 @@ pub(crate) struct Machine {
     /// In doubt until the votes are in, and for a subordinate until its superior has decided.
     decision: Decision,
     last_resource: Option<u32>,
-    /// The branch whose commit is the decision, while that commit is under way.
+    /// The branch whose commit is the decision. It is cleared if other steps follow that commit.
     decider: Option<u32>,
     /// The log holds a record of this transaction.
     logged: bool,
@@ -361,6 +361,8 @@ impl Machine {
         let maybe_logged = self.failed_write == Some(Written::Unknown);
         let (record, marker) = (self.logged || maybe_logged, self.marked);
         match outcome {
+            // The only branch has committed in one phase.
+            Outcome::Committed if self.decider.is_some() => Remainder::Nothing,
             Outcome::Prepared => Remainder::AwaitSuperior,
             // Recovery has had it since the vote, and the superior will ask again.
             Outcome::Undecided if self.voted => Remainder::Nothing,

@@ -100,13 +100,23 @@ struct Completion<'a> {
     /// Why the last write that failed did so.
     log_error: Option<LogError>,
     started: Instant,
+    /// A callback or a call may have taken time since `started`.
+    waited: bool,
 }
 
 impl<'a> Completion<'a> {
     #[inline]
     fn new(transaction: &'a Tx, intent: Intent, caller: Caller) -> Self {
         let (enlistments, machine) = (EnlistmentList::new(), Machine::new(intent));
-        Self { transaction, caller, enlistments, machine, log_error: None, started: now() }
+        Self {
+            transaction,
+            caller,
+            enlistments,
+            machine,
+            log_error: None,
+            started: now(),
+            waited: false,
+        }
     }
 
     /// The whole of a commit. Each step has its section below.
@@ -214,11 +224,13 @@ impl<'a> Completion<'a> {
             && let Some((kind, callback)) = synchronizations.next_before()
         {
             inner.state = TxState::BeforeCompletion(kind);
+            self.waited = true;
             return Some(callback);
         }
         let mut changing = false;
         for enlistment in &inner.enlistments.all {
             changing |= enlistment.association == Association::Changing;
+            self.waited |= !enlistment.resource.never_waits();
             self.enlistments.push(enlistment.clone());
         }
         if changing {
@@ -244,8 +256,9 @@ impl<'a> Completion<'a> {
 
     #[inline(always)]
     async fn end_associations(&mut self) {
-        for position in 0..self.enlistments.len() {
-            let enlistment = &self.enlistments[position];
+        let mut next = 0;
+        while let Some(enlistment) = self.enlistments.get(next) {
+            next += 1;
             if !matches!(enlistment.association, Association::Active | Association::Suspended) {
                 continue;
             }
@@ -258,7 +271,7 @@ impl<'a> Completion<'a> {
                 Err(later) => later.await,
             };
             if let Err(error) = answer {
-                self.end_failed(position, error);
+                self.end_failed(next - 1, error);
             }
         }
     }
@@ -334,7 +347,7 @@ impl<'a> Completion<'a> {
     /// The last look before the decision. After a yes, no mark and no timeout has any effect.
     #[inline]
     fn confirm(&self) -> bool {
-        let expired = self.transaction.is_overdue();
+        let expired = self.transaction.is_overdue(if self.waited { now() } else { self.started });
         let mut inner = self.transaction.inner.lock();
         if expired {
             self.transaction.mark_locked(&mut inner, self.transaction.timeout_reason());

@@ -86,10 +86,14 @@ impl Change<'_> {
 impl Tx {
     /// Enlists for a blocking caller, which builds no future unless it has to wait or compare.
     #[inline]
-    pub(super) fn enlist_blocking(&self, name: &str, resource: XaResult<Resource>) -> Result<()> {
-        let (registered, resource) = self.admit(name, resource)?;
+    pub(super) fn enlist_blocking(
+        &self,
+        name: &str,
+        mut resource: XaResult<Resource>,
+    ) -> Result<()> {
+        let (registered, resource) = self.admit(name, &mut resource)?;
         let (dispatcher, search) = (self.dispatcher(Caller::Thread), Search::From(0));
-        match self.plan(&resource, registered, search, None)? {
+        match self.plan(resource, registered, search, None)? {
             Poll::Ready(Plan::Start { position, branch, flags }) => {
                 let change = Change { transaction: self, position };
                 let id = BranchId { serial: self.serial, number: branch };
@@ -97,23 +101,23 @@ impl Tx {
                 if change.started(name, flags, answer)? {
                     return Ok(());
                 }
-                block_on(Box::pin(self.undo_late_start(&resource, id, dispatcher.caller)))
+                block_on(Box::pin(self.undo_late_start(resource, id, dispatcher.caller)))
             }
-            _ => block_on(Box::pin(self.enlist(name, Ok(resource), dispatcher.caller))),
+            _ => block_on(Box::pin(self.enlist(name, Ok(resource.clone()), dispatcher.caller))),
         }
     }
 
     pub(crate) async fn enlist(
         &self,
         name: &str,
-        resource: XaResult<Resource>,
+        mut resource: XaResult<Resource>,
         caller: Caller,
     ) -> Result<()> {
-        let (registered, resource) = self.admit(name, resource)?;
+        let (registered, resource) = self.admit(name, &mut resource)?;
         let (dispatcher, mut search) = (self.dispatcher(caller), Search::From(0));
         let (position, number, flags) = loop {
             let plan =
-                poll_fn(|context| self.plan(&resource, registered, search, Some(context.waker())));
+                poll_fn(|context| self.plan(resource, registered, search, Some(context.waker())));
             match plan.await? {
                 Plan::Nothing => return Ok(()),
                 Plan::Start { position, branch, flags } => break (position, branch, flags),
@@ -132,19 +136,19 @@ impl Tx {
         if change.started(name, flags, answer)? {
             return Ok(());
         }
-        Box::pin(self.undo_late_start(&resource, id, caller)).await
+        Box::pin(self.undo_late_start(resource, id, caller)).await
     }
 
     #[inline(always)]
-    fn admit(&self, name: &str, resource: XaResult<Resource>) -> Result<(&Registered, Resource)> {
-        self.io().check_process()?;
-        let (index, registered) =
-            self.io().registry.find(name).ok_or_else(|| self.unregistered(name))?;
-        let unfit = |error| {
-            self.error(ErrorKind::InvalidArgument, "cannot enlist")
-                .with_fault(Fault::new(name, error))
-        };
-        let mut resource = resource.map_err(unfit)?;
+    fn admit<'r>(
+        &self,
+        name: &str,
+        resource: &'r mut XaResult<Resource>,
+    ) -> Result<(&Registered, &'r Resource)> {
+        let io = self.io();
+        io.check_process()?;
+        let (index, registered) = io.registry.find(name).ok_or_else(|| self.unregistered(name))?;
+        let resource = resource.as_mut().map_err(|error| self.unfit(name, error))?;
         resource.index = index;
         Ok((registered, resource))
     }
@@ -302,6 +306,12 @@ impl Tx {
     pub(super) fn resource_failed(&self, doing: &str, name: &str, error: XaError) -> Error {
         self.reason(Cause::Resource, format!("a resource failed to {doing}"))
             .with_fault(Fault::new(name, error))
+    }
+
+    #[cold]
+    fn unfit(&self, name: &str, error: &XaError) -> Error {
+        self.error(ErrorKind::InvalidArgument, "cannot enlist")
+            .with_fault(Fault::new(name, error.clone()))
     }
 
     #[cold]

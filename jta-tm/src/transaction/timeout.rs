@@ -40,8 +40,8 @@ impl Coordinator {
 impl Tx {
     /// A completion asks this just before the decision, because the background task may be late.
     #[inline]
-    pub(super) fn is_overdue(&self) -> bool {
-        now() >= self.deadline
+    pub(super) fn is_overdue(&self, now: Instant) -> bool {
+        now >= self.deadline
     }
 
     #[cold]
