@@ -116,8 +116,8 @@ impl Manager {
     /// want to wait for it.
     ///
     /// It tries every resource once, which takes at most the
-    /// [call deadline](crate::Builder::call_deadline), and goes on trying for up to `wait` while that may
-    /// help.
+    /// [call deadline](crate::Builder::call_deadline), and goes on trying for up to `wait` while
+    /// that may help.
     pub fn recover(&self, wait: Duration) -> Recovery {
         self.refuse_in_child()
             .unwrap_or_else(|| block_on(self.coordinator().recovery.recover(from_now(wait), false)))
@@ -154,9 +154,10 @@ impl Manager {
     /// Takes no more transactions, gives those in flight up to `wait`, rolls back the rest, and
     /// closes the log. Whatever is still owed stays in the log for its next opening.
     ///
-    /// Its own rollbacks may take two seconds more than `wait`. A shared log that does not answer
-    /// adds at most half a second to `wait`, or to one second if `wait` is shorter. A file log is
-    /// always closed on return, however slow its disk is.
+    /// Its own rollbacks may take two seconds more than `wait`, and so may recovery's connections. A
+    /// shared log that does not answer adds at most half a second to `wait`, or to one second if
+    /// `wait` is shorter. It waits for a file log to close however slow the disk is, and for the
+    /// data sources up to the [call deadline](crate::Builder::call_deadline).
     ///
     /// # Errors
     /// `System` if the log could not be flushed, or a shared log did not answer. Nothing is lost.
