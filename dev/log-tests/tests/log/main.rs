@@ -13,6 +13,7 @@ mod postgres;
 mod power;
 mod schedules;
 mod settings;
+mod shutdown;
 mod silence;
 mod stored;
 mod takeover;
