@@ -42,8 +42,8 @@ pub(crate) struct Branch<W> {
     pub(crate) writes: bool,
     /// What its statements have called, for as long as none of them plainly writes.
     pub(crate) calls: Calls,
-    /// Its last statement lost to other work, and the server let the branch go on. If the
-    /// application gives up now, running it again may succeed.
+    /// Its last statement lost to other work, and the server or a savepoint let the branch go on. If
+    /// the application gives up now, running it again may succeed.
     pub(crate) conflict: Option<XaError>,
     /// The application read the end of its last statement out of our sight.
     pub(crate) unseen: bool,
@@ -67,6 +67,7 @@ impl<W: Wire> Branch<W> {
             self.rollback_only.get_or_insert_with(error);
         } else if dialect.errors_abort() {
             self.aborted.get_or_insert_with(error);
+            self.conflict = None;
         } else {
             self.conflict = (stale || cause == Cause::Conflict).then(error);
         }
@@ -122,6 +123,9 @@ pub(crate) struct Table<W> {
     pub(crate) local: Local,
     /// A statement may have changed `local` in a way that its text does not show.
     pub(crate) unverified: bool,
+    /// Set while a `LocalTransaction` or its async twin lives. The error says why the server has
+    /// rolled it back.
+    pub(crate) local_transaction: Option<XaResult<()>>,
     pub(crate) interrupted: bool,
     pub(crate) next_serial: u64,
     pub(crate) scanning: bool,
@@ -139,6 +143,7 @@ impl<W: Wire> Table<W> {
             heuristic: Vec::new(),
             local: Local::AutoCommit,
             unverified: false,
+            local_transaction: None,
             interrupted: false,
             next_serial: 1,
             scanning: false,
@@ -151,6 +156,17 @@ impl<W: Wire> Table<W> {
     /// Whether the first free session is certainly outside a transaction, and stays so.
     pub(crate) fn is_in_auto_commit(&self) -> bool {
         self.local == Local::AutoCommit && !self.unverified
+    }
+
+    /// Learns from an error outside a branch. After a deadlock MySQL is back in auto-commit.
+    pub(crate) fn note_local(&mut self, failure: &Failure) {
+        let dialect = W::SERVER.dialect();
+        if let (Some(state), Local::Open) = (&mut self.local_transaction, self.local)
+            && !dialect.errors_abort()
+            && matches!(dialect.cause(failure), Cause::RolledBack(_))
+        {
+            *state = Err(rollback_error(dialect, failure));
+        }
     }
 
     pub(crate) fn find(&mut self, xid: &Xid) -> Option<&mut Branch<W>> {

@@ -59,6 +59,7 @@ impl<W: Wire> Client<W> {
         };
         let prepares = matches!(text, Text::Prepare(_));
         guard.state.text_misleads |= effect.uncertain || prepares && effect.forbidden.is_some();
+        guard.state.retired |= effect.locks_server;
         guard.state.safeguard.needed |= effect.opaque || guard.state.unread;
         if let Safeguard { needed: true, active: false } = guard.state.safeguard
             && let Some(safeguard) = connection.dialect().safeguard().filter(|_| branch.is_some())
@@ -134,6 +135,7 @@ impl<W: Wire> Connection<W> {
         text: Text<'_>,
         effect: &Effect,
     ) -> XaResult<()> {
+        self.table().check_local_transaction(effect)?;
         self.roll_back_abandoned(guard).await?;
         if let Some(lift_safeguard) =
             self.dialect().lift_safeguard().filter(|_| guard.state.safeguard.active)
@@ -164,6 +166,16 @@ impl<W: Wire> Connection<W> {
 }
 
 impl<W: Wire> Table<W> {
+    /// Refuses a statement that would run in auto-commit in place of its local transaction.
+    fn check_local_transaction(&mut self, effect: &Effect) -> XaResult<()> {
+        match &self.local_transaction {
+            Some(Err(_)) if effect.begins => self.local_transaction = Some(Ok(())),
+            Some(Err(cause)) if effect.forbidden != Some("ROLLBACK") => return Err(cause.clone()),
+            _ => {}
+        }
+        Ok(())
+    }
+
     /// Notes what a statement outside any branch is about to do.
     fn expect(&mut self, effect: &Effect, text_misleads: bool) {
         self.unverified |= effect.uncertain || effect.may_chain && text_misleads;

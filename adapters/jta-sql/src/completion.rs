@@ -184,7 +184,12 @@ impl<W: Wire> Connection<W> {
         let session = Arc::clone(&ended.guard.session);
         let undo =
             self.dialect().undo(&mut ended.guard, &session.facts, (xid, serial), Some(&failure));
-        let undone = match undo.await {
+        let mut undone = undo.await;
+        // Recovery would commit a last resource's branch that a crash brings back with its marker.
+        if let (Ok(Undone::RolledBackAfterPrepare), Some(flush)) = (&undone, &session.facts.flush) {
+            undone = ended.guard.run(flush).await.and(undone);
+        }
+        let undone = match undone {
             Ok(undone) if !failure.is_lost() => undone,
             _ => {
                 ended.guard.session.close("the connection was closed because a rollback failed");
@@ -194,9 +199,8 @@ impl<W: Wire> Connection<W> {
         self.release(xid, serial);
         self.source().claims().release(xid, Claim::Sent);
         match (undone, self.dialect().cause(&failure)) {
-            (Undone::RolledBack, _) | (Undone::Gone, Cause::RolledBack(_)) => {
-                rollback_error(self.dialect(), &failure)
-            }
+            (Undone::RolledBack | Undone::RolledBackAfterPrepare, _)
+            | (Undone::Gone, Cause::RolledBack(_)) => rollback_error(self.dialect(), &failure),
             (Undone::Gone, Cause::Ended | Cause::Aborted | Cause::UnknownXid) => {
                 self.record_heuristic(xid)
             }

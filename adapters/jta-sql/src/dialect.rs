@@ -119,6 +119,9 @@ pub(crate) enum Cause {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Undone {
     RolledBack,
+    /// A commit had prepared the branch and then failed. It is rolled back, but a crash may bring it
+    /// back.
+    RolledBackAfterPrepare,
     /// The session no longer has the branch, which may have committed.
     Gone,
 }

@@ -49,6 +49,10 @@ pub(crate) struct Effect {
     pub(crate) forbidden_if_escaped: Option<&'static str>,
     /// It may take parameters or return rows, and may run inside a transaction.
     pub(crate) query: bool,
+    /// It only returns to savepoints and releases them.
+    pub(crate) unwinds: bool,
+    /// It takes a lock on MySQL that stops other sessions' writes until this one lets go.
+    pub(crate) locks_server: bool,
 }
 
 /// The marks of one statement.
@@ -58,6 +62,7 @@ struct Outline<'a> {
     never_chains: bool,
     notifies: bool,
     assigns_autocommit: bool,
+    read_lock: bool,
 }
 
 impl Effect {
@@ -91,6 +96,7 @@ impl Effect {
         let mut effect = Self {
             opaque: !first.is_any(PLAIN),
             query: first.is_any(PLAIN) || first.is_any(TYPED) || first == Token::Sign(b'('),
+            unwinds: true,
             ..Self::default()
         };
         while tokens.peek().is_some() {
@@ -109,7 +115,11 @@ impl Effect {
             || first.is("START") && second.is("TRANSACTION");
 
         let ends = first.is_any(&["COMMIT", "ROLLBACK"]);
+        self.unwinds &= first.is("RELEASE") || first.is("ROLLBACK") && to_savepoint;
         if !postgres {
+            self.locks_server |= first.is("FLUSH") && statement.read_lock
+                || first.is("BACKUP")
+                || first.is("LOCK") && second.is("INSTANCE");
             self.may_chain |= ends && !statement.never_chains;
             self.uncertain |= !(begins
                 || ends
@@ -166,6 +176,7 @@ impl<'a> Outline<'a> {
             never_chains: false,
             notifies: false,
             assigns_autocommit: false,
+            read_lock: false,
         };
         let mut previous = END_OF_STATEMENT;
         // The body of a function in PostgreSQL, from BEGIN ATOMIC to END, has semicolons inside.
@@ -188,6 +199,7 @@ impl<'a> Outline<'a> {
             }
             outline.chains |= previous.is("AND") && token.is("CHAIN");
             outline.never_chains |= previous.is("NO") && token.is("CHAIN");
+            outline.read_lock |= previous.is("READ") && token.is("LOCK");
             outline.notifies |= token.is("pg_notify");
             outline.assigns_autocommit |=
                 previous.is("autocommit") && matches!(token, Token::Sign(b'=' | b':'));

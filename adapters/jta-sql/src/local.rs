@@ -31,7 +31,11 @@ impl<W: Wire> Open for Client<W> {
             Into::into
         };
         Box::pin(async move {
-            let ended = self.0.control(sql, refused).await;
+            let state = self.0.connection.table().local_transaction.take();
+            let ended = match state {
+                Some(Err(cause)) if commit => Err(cause),
+                _ => self.0.control(sql, refused).await,
+            };
             if ended.is_err() && self.0.control(rollback, Into::into).await.is_err() {
                 self.abandon();
             }
@@ -41,6 +45,7 @@ impl<W: Wire> Open for Client<W> {
 
     fn abandon(&self) {
         let mut table = self.0.connection.table();
+        table.local_transaction = None;
         if table.local == Local::Open {
             table.local = Local::Abandoned;
         }
@@ -60,7 +65,9 @@ impl<W: Wire> Client<W> {
         if !self.0.is_enlisted() && matches!(local, Local::Open | Local::Manual) {
             return Err(XaError::new(XaCode::OUTSIDE, "a local transaction is open already"));
         }
-        self.0.control(self.0.connection.begin_local(), Into::into).await
+        self.0.control(self.0.connection.begin_local(), Into::into).await?;
+        self.0.connection.table().local_transaction = Some(Ok(()));
+        Ok(())
     }
 }
 

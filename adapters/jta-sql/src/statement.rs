@@ -188,7 +188,8 @@ impl<W: Wire> Statement<W> {
             }
             // The error may have come before the statement that begins or ends, or after it.
             None => {
-                table.unverified |= failure.is_some() && (self.effect.begins || self.effect.ends)
+                table.unverified |= failure.is_some() && (self.effect.begins || self.effect.ends);
+                failure.inspect(|failure| table.note_local(failure));
             }
             Some(serial) => match (table.numbered(serial), failure) {
                 (Some(branch), _) if stopped.is_some() => {
@@ -199,7 +200,10 @@ impl<W: Wire> Statement<W> {
                     branch.note(failure, stale);
                 }
                 (Some(branch), None) if done || unseen => {
-                    (branch.aborted, branch.conflict, branch.unseen) = (None, None, unseen);
+                    let last_error = branch.aborted.take().or(branch.conflict.take());
+                    branch.conflict =
+                        last_error.filter(|it| self.effect.unwinds && it.code().is_transient());
+                    branch.unseen = unseen;
                 }
                 _ => {}
             },

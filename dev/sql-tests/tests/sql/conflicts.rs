@@ -276,13 +276,58 @@ fn a_conflict_in_a_deferred_trigger_is_retried_on_every_path(driver: Driver) {
 }
 
 on!(postgres: a_conflict_in_a_deferred_trigger_is_retried_on_every_path);
+fn a_conflict_is_retried_although_the_work_has_returned_to_a_savepoint(driver: Driver) {
+    let rig = Rig::new(driver);
+    let (bank, row, mut rival) = (Bank::new(&rig), rig.row(), Outsider::new(&rig.database));
+    let [lock, _] = lock_statements(driver, &row);
+    rival.run("BEGIN");
+    rival.run(&update(&row));
+    for (last, expected) in
+        [("RELEASE SAVEPOINT s", 2), ("SELECT 'a'", 1), ("SELECT * FROM nowhere", 1)]
+    {
+        let (result, tries) = with_one_retry(&bank, |client, _| {
+            client.run("SAVEPOINT s")?;
+            let locked = client.run(&lock);
+            client.run("ROLLBACK TO SAVEPOINT s")?;
+            client.run(last).and(locked)
+        });
+        assert_eq!((result.is_err(), tries), (true, expected), "{last}");
+    }
+}
+
+fn a_local_transaction_that_loses_a_deadlock_goes_no_further(driver: Driver) {
+    let rig = Rig::new(driver);
+    let (mine, theirs, key) = (rig.row(), rig.row(), fresh());
+    let (connection, mut rival) = (rig.connect(), Outsider::new(&rig.database));
+    // InnoDB rolls back the transaction that has changed the fewest rows.
+    rival.run("BEGIN");
+    (0..10).for_each(|_| drop(rival.run(&insert(&fresh()))));
+    rival.run(&update(&theirs));
+    let work = [update(&mine), update(&theirs), insert(&key)].join("\n");
+    let result = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            rig.wait_for_statement(&theirs);
+            rival.run(&update(&mine));
+            rival.run("ROLLBACK");
+        });
+        connection.client(Gate::open()).run_locally(&work, Some(true))
+    });
+    let error = result.unwrap_err().downcast::<jta_xa::XaError>().unwrap();
+    assert_eq!(error.code(), XaCode::RB_DEADLOCK);
+    assert!(!rig.has(&key) && connection.is_reusable());
+    connection.run(&insert(&key)).unwrap();
+    assert!(rig.has(&key));
+}
+
 on!(every_driver:
+    a_conflict_is_retried_although_the_work_has_returned_to_a_savepoint,
     a_lock_that_was_not_granted_in_time_is_retried,
     one_retry_cures_every_statement_that_a_migration_has_outdated,
     an_error_that_a_fresh_statement_has_too_is_not_retried,
 );
 on!(postgres: a_deallocated_statement_is_retried_and_custom_types_still_work);
 on!(mariadb:
+    a_local_transaction_that_loses_a_deadlock_goes_no_further,
     a_lock_timeout_that_the_application_handles_costs_nothing,
     a_statement_that_mariadb_cannot_prepare_again_is_dropped_and_retried,
 );

@@ -29,7 +29,8 @@ pub(crate) trait Client: Streams + Send {
     /// Runs one statement as the driver does when it has parameters: prepared, and from its cache.
     fn query(&mut self, sql: &str, parameters: &[&str]) -> Value;
 
-    /// Runs `sql` in a local transaction that is committed, rolled back or, for `None`, dropped.
+    /// Runs the lines of `sql` one by one, in a local transaction that is committed, rolled back
+    /// or, for `None`, dropped.
     fn run_locally(&mut self, sql: &str, commit: Option<bool>) -> Result<(), BoxError>;
 }
 
@@ -50,7 +51,9 @@ macro_rules! run_locally {
         ) -> Result<(), BoxError> {
             let mut transaction = self.$begin()$(.$wait)??;
             // A careless application: it is for the commit to tell.
-            let _ = transaction.run(sql)$(.$wait)?;
+            for statement in sql.lines() {
+                let _ = transaction.run(statement)$(.$wait)?;
+            }
             match commit {
                 Some(true) => transaction.commit()$(.$wait)??,
                 Some(false) => transaction.rollback()$(.$wait)??,

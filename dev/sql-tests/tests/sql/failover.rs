@@ -3,12 +3,14 @@
 use std::thread;
 use std::time::Duration;
 
-use jta_pool::Pool;
+use jta_pool::{AsyncPool, Pool};
 use jta_servers::{Database, Fault, MariaDb, MySql, PATIENCE, PostgresPair, Proxy, wait_until};
-use jta_tm::{BoxError, Manager, MemoryLog};
-use jta_xa::{XaCode, XaConnection, XaDataSource, XaResource};
+use jta_tm::{Manager, MemoryLog};
+use jta_xa::{
+    AsyncXaConnection, AsyncXaDataSource, XaCode, XaConnection, XaDataSource, XaResource,
+};
 
-use crate::driver::{Driver, Source, wait};
+use crate::driver::{AsyncClient, Driver, Source, Value, wait};
 use crate::rig::{Rig, code, fails, fresh, insert, update, with_table};
 
 const POOL_SIZE: usize = 3;
@@ -45,14 +47,30 @@ fn fill(pool: &Pool<Source>) {
 /// Writes ten rows, and checks that at most one write for each old connection fails, and that the
 /// others are in `primary`.
 #[track_caller]
-fn assert_recovers(tm: &Manager, pool: &Pool<Source>, in_transaction: bool, primary: &Database) {
+fn assert_writes(run: impl Fn(&str) -> Value, primary: &Database) {
     let prefix = fresh();
-    let write = |n| -> Result<_, BoxError> { pool.get()?.run(&insert(&format!("{prefix}-{n}"))) };
-    let results = (0..10).map(|n| if in_transaction { tm.run(|| write(n)) } else { write(n) });
+    let results = (0..10).map(|n| run(&insert(&format!("{prefix}-{n}"))));
     let errors: Vec<_> = results.filter_map(Result::err).collect();
     assert!(errors.len() <= POOL_SIZE, "{errors:?}");
     let stored = primary.number(&format!("SELECT count(*) FROM item WHERE k LIKE '{prefix}%'"));
     assert_eq!(stored, 10 - errors.len() as i64, "{errors:?}");
+}
+
+#[track_caller]
+fn assert_recovers(tm: &Manager, pool: &Pool<Source>, in_transaction: bool, primary: &Database) {
+    let run = |sql: &str| -> Value { pool.get()?.run(sql) };
+    assert_writes(|sql| if in_transaction { tm.run(|| run(sql)) } else { run(sql) }, primary);
+}
+
+/// Fills an `AsyncPool` as [`pool`] does, and gives a way to run a transaction on it.
+fn async_pool<S>(tm: &Manager, source: S) -> impl Fn(&str) -> Value
+where
+    S: AsyncXaDataSource<Connection: AsyncXaConnection<Client: AsyncClient>>,
+{
+    let builder = AsyncPool::builder().max_size(POOL_SIZE).check_after(Duration::from_secs(3600));
+    let pool = wait(builder.build(tm, &fresh(), source)).unwrap();
+    drop([(); POOL_SIZE].map(|()| wait(pool.get()).unwrap()));
+    move |sql| wait(tm.run_async(async { pool.get().await?.run(sql).await }))
 }
 
 fn check_targets(driver: Driver, database: &Database, primary: u16, replica: u16) {
@@ -128,6 +146,8 @@ fn postgres_finds_the_promoted_standby_and_finishes_prepared_branches_there() {
     assert_eq!((old.prepared().len(), tm.unfinished().len()), (3, 3));
     let on_standby = Driver::POSTGRES.iter().map(|driver| driver.source(&new.url()).connect());
     let on_standby: Vec<_> = on_standby.map(Result::unwrap).collect();
+    let tokio = async_pool(&tm, jta_postgres::AsyncPgSource::new(pair.url("postgres")).unwrap());
+    let sqlx = async_pool(&tm, jta_sqlx::AsyncPgSource::new(pair.url("postgres")).unwrap());
 
     pair.fail_over();
     pair.rejoin();
@@ -137,6 +157,8 @@ fn postgres_finds_the_promoted_standby_and_finishes_prepared_branches_there() {
     for (pool, in_transaction) in &pools {
         assert_recovers(&tm, pool, *in_transaction, &new);
     }
+    assert_writes(tokio, &new);
+    assert_writes(sqlx, &new);
     for connection in on_standby {
         fails(connection.ping(), "was promoted");
     }
@@ -173,9 +195,12 @@ fn check_demotion(old: &Database, new: &Database, setting: &str) {
         }
         sessions.push((driver, driver.source(&listed).connect().unwrap()));
     }
+    let async_pools = [&url_at(old, &[address.port()], "user=app"), &listed]
+        .map(|url| async_pool(&tm, jta_sqlx::AsyncMySqlSource::new(url).unwrap()));
 
     old.sql(&format!("SET GLOBAL {setting} = ON"));
     address.redirect(new.port());
+    async_pools.iter().for_each(|run| assert_writes(run, new));
     for (pool, in_transaction) in &pools {
         assert_recovers(&tm, pool, *in_transaction, new);
     }

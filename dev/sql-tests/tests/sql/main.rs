@@ -27,6 +27,7 @@ macro_rules! on {
     };
 }
 
+mod async_pools;
 mod cancellation;
 mod clients;
 mod conflicts;
@@ -40,6 +41,7 @@ mod failover;
 mod fitness;
 mod interrupts;
 mod last_resource;
+mod logged_commits;
 mod outcomes;
 mod pgbouncer;
 mod read_only_votes;

@@ -7,7 +7,7 @@ use jta_servers::{Fault, PgBouncer, Postgres, Proxy, Settings, wait_until};
 use jta_sqlx::sqlx::{Executor, SqlSafeStr, Statement};
 use jta_xa::{Flags, Gate, XaCode, XaConnection, XaDataSource, XaResource};
 
-use crate::driver::{Driver, Setup, wait};
+use crate::driver::{Connection, Driver, Setup, wait};
 use crate::outcomes::Bank;
 use crate::rig::{Outsider, Rig, code, fails, fresh, insert, update, with_table, xid};
 use crate::roles::Tenancy;
@@ -281,7 +281,39 @@ fn a_session_that_another_client_left_read_only_fails_no_branch(driver: Driver) 
     assert!(rig.has(&key));
 }
 
+fn a_branch_is_recovered_although_its_session_had_a_role(driver: Driver) {
+    let Tenancy { rig, login, tenant } = Tenancy::new(driver, false);
+    for mode in ["session", "transaction"] {
+        let settings = Settings::new().set("pool_mode", mode);
+        let bouncer = PgBouncer::start_with(&rig.database, &[&login], settings);
+        let source = driver.source(&bouncer.url().replace("postgres@", &format!("{login}@")));
+        let (connection, keys) = (source.connect().unwrap(), [fresh(), fresh()]);
+        connection.run(&format!("SET ROLE {tenant}")).unwrap();
+        connection.commit(&connection.prepared(&insert(&keys[0])), false).unwrap();
+        assert_eq!(connection.run("SELECT current_user").unwrap().unwrap(), tenant);
+        let xid = connection.prepared(&insert(&keys[1]));
+        bouncer.restart();
+        source.connect().unwrap().commit(&xid, false).unwrap();
+        assert!(keys.iter().all(|key| rig.has(key)), "{mode}");
+    }
+}
+
+fn a_direct_session_has_the_name_that_the_administrator_gave_it(driver: Driver) {
+    let Tenancy { rig, login, .. } = Tenancy::new(driver, false);
+    let name = |connection: &Connection| connection.run("SHOW application_name").unwrap().unwrap();
+    rig.sql(&format!("ALTER DATABASE {} SET application_name = 'shop'", rig.database.name()));
+    assert_eq!(name(&rig.connect()), "shop");
+    rig.sql(&format!("ALTER ROLE {login} SET application_name = 'till=1'"));
+    let connection = rig.connect();
+    assert!(name(&connection) == "till=1" && connection.reset().unwrap());
+    assert_eq!(name(&connection), "till=1");
+    let named = driver.source(&format!("{}?application_name=own", rig.database.url()));
+    assert_eq!(name(&named.connect().unwrap()), "own");
+}
+
 on!(postgres:
+    a_branch_is_recovered_although_its_session_had_a_role,
+    a_direct_session_has_the_name_that_the_administrator_gave_it,
     in_session_mode_a_sessions_role_and_settings_last,
     a_session_that_another_client_left_read_only_fails_no_branch,
     a_pooler_is_known_whatever_name_the_application_gives,

@@ -310,6 +310,23 @@ fn mysql_tells_its_state_and_is_reset_like_mariadb(driver: Driver) {
     }
 }
 
+#[test]
+fn a_lock_on_the_whole_server_ends_with_its_borrower() {
+    let server = MariaDb::start();
+    let database = with_table(server.default_database());
+    for &driver in Driver::MARIADB {
+        let rig = Rig::on(driver, &database);
+        let ((_tm, pool), _entered) = (pool_of_one(&rig), RUNTIME.enter());
+        for sql in ["FLUSH TABLES WITH READ LOCK", "BACKUP STAGE START; BACKUP STAGE BLOCK_COMMIT"]
+        {
+            pool.get().unwrap().run(sql).unwrap();
+            let key = fresh();
+            pool.get().unwrap().run(&insert(&key)).unwrap_or_else(|error| panic!("{sql}: {error}"));
+            assert!(rig.has(&key), "{sql}");
+        }
+    }
+}
+
 on!(every_driver:
     the_next_borrower_is_in_auto_commit_whatever_the_last_one_ran,
     settings_that_a_borrower_leaves_break_none_of_the_adapters_statements,

@@ -99,6 +99,8 @@ pub(super) async fn undo(sql: &mut dyn Sql, xid: &Xid) -> Result<Undone, Failure
     let undone = match &sql.run(&format!("XA ROLLBACK {xid}")).await {
         Err(second) if second.is_lost() => return Err(first),
         Err(second) if !rolled_back(second) && !rolled_back(&first) => Undone::Gone,
+        // The name of the state is never translated.
+        _ if first.to_string().contains("PREPARED") => Undone::RolledBackAfterPrepare,
         _ => Undone::RolledBack,
     };
     sql.run(&format!("{ROLLBACK};{AUTOCOMMIT_ON}")).await?;

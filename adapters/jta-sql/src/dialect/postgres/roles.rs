@@ -3,12 +3,13 @@
 //! A prepared transaction belongs to the role that prepared it, and only that role or a superuser
 //! may finish it. Deferred triggers run at the vote, and must run under the application's role. So
 //! a branch is prepared under that role, and the session that finishes it takes the role for a
-//! moment. Behind a pooler that takes two messages too many, which could reach different sessions.
-//! There the triggers are run first, and the branch is prepared under the session's own role.
+//! moment. Behind a pooler each message could reach another session, which must not be left in the
+//! application's role. There the triggers are run first, and the branch is prepared under the role
+//! that a new session has.
 
 use super::literal;
 use crate::Failure;
-use crate::dialect::{Facts, PooledTransaction, Sql, last_row};
+use crate::dialect::{Facts, PooledTransaction, Sql, last_row, number};
 
 /// A value to select, whose cast fails if the account has lost the role since it switched to it.
 pub(super) const MAY_FINISH: &str = "(CASE WHEN pg_catalog.pg_has_role(session_user, current_user, \
@@ -43,10 +44,13 @@ pub(super) fn as_account(facts: &Facts, statements: &str) -> String {
 /// What must precede the prepare of a branch behind a pooler, whose role is now `role`.
 pub(super) fn before_pooled_prepare(transaction: &PooledTransaction, role: &str) -> String {
     let first = &transaction.role;
-    if literal(role) == *first {
+    if role == "none" && literal(role) == *first {
         return String::new();
     }
-    format!("SET CONSTRAINTS ALL IMMEDIATE;SELECT pg_catalog.set_config('role', {first}, false);")
+    format!(
+        "SET CONSTRAINTS ALL IMMEDIATE;SELECT pg_catalog.set_config('role', {first}, false);\
+         {DEFAULT_ROLE};"
+    )
 }
 
 /// Makes a role that the branch has set for the session end with its commit. Otherwise the session
@@ -68,7 +72,7 @@ pub(super) async fn become_owner(
     name: &str,
 ) -> Result<Option<String>, Failure> {
     if facts.pooler.is_some() {
-        return Ok(None);
+        return take_default_role(sql).await;
     }
     let query = format!(
         "SELECT session_user, pg_catalog.current_setting('role'), {}, \
@@ -86,4 +90,19 @@ pub(super) async fn become_owner(
         become_user(&literal(&user), false),
         literal(&role)
     )))
+}
+
+/// Like [`become_owner`], behind a pooler. The statement that it returns changes no other session.
+async fn take_default_role(sql: &mut dyn Sql) -> Result<Option<String>, Failure> {
+    let query = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.current_setting('role'), \
+        pg_catalog.set_config('role', NULL, false)";
+    let [pid, before, after] = last_row(sql.run(query).await?)?;
+    let pid = number::<i32>(pid)?;
+    Ok((before != after).then(|| {
+        format!(
+            "SELECT pg_catalog.set_config('role', {}, false) \
+             WHERE pg_catalog.pg_backend_pid() = {pid}",
+            literal(&before)
+        )
+    }))
 }

@@ -27,6 +27,15 @@ pub(super) const ALIVE: &str = "(CASE pg_catalog.current_setting('jta.branch', t
 pub(super) const ENDED: &str = "jta ended";
 /// With this the server notices a closed socket even while it waits for a lock.
 const WATCH_SOCKET: &str = "client_connection_check_interval = 500";
+/// The drivers send an empty `application_name`, which hides that of `ALTER ROLE` or
+/// `ALTER DATABASE`.
+const CONFIGURED_NAME: &str = "SELECT pg_catalog.set_config('application_name', name, false) \
+    FROM (SELECT pg_catalog.substr(setting, 18) AS name \
+    FROM pg_catalog.pg_db_role_setting, pg_catalog.unnest(setconfig) AS setting, \
+    pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid()) \
+    WHERE pg_catalog.left(setting, 17) = 'application_name=' AND application_name = '' \
+    AND setrole IN (0, usesysid) AND setdatabase IN (0, datid) \
+    ORDER BY setrole = 0, setdatabase = 0 LIMIT 1) AS configured";
 /// A role that the URL switches to can neither see nor end the sessions of the account.
 const OWN_ROLE: &str = "SET LOCAL ROLE NONE";
 const STARTED_AT: &str = "(extract(epoch FROM backend_start) * 1000000)::bigint";
@@ -81,9 +90,12 @@ async fn set_up(sql: &mut dyn Sql, facts: &Facts) -> Result<(), Failure> {
     if let Some(level) = facts.isolation_level {
         settings += &format!(";SET default_transaction_isolation = '{}'", level.sql());
     }
+    let name = format!("{OWN_ROLE};{CONFIGURED_NAME}");
     // Versions before 14 and some systems refuse to watch the socket, and rely on `kill` alone.
-    if !accepts(sql, &format!("{settings};SET {WATCH_SOCKET}")).await? {
+    if !accepts(sql, &format!("{settings};SET {WATCH_SOCKET};{name}")).await? {
         sql.run(&settings).await?;
+        accepts(sql, &format!("SET {WATCH_SOCKET}")).await?;
+        accepts(sql, &name).await?;
     }
     Ok(())
 }
