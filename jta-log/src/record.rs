@@ -12,7 +12,8 @@ const MAX_NAME_SIZE: usize = 255;
 pub enum Decision {
     /// They commit.
     Commit,
-    /// They roll back. A rollback is logged only to keep damage, or to end a prepared subordinate.
+    /// They roll back. A rollback is logged only to keep a heuristic outcome, or to end a prepared
+    /// subordinate.
     Rollback,
     /// They stay prepared until the superior decides.
     InDoubt,
@@ -40,7 +41,7 @@ pub enum BranchState {
     Finished,
     /// It has not, and waits for an operator.
     Damaged(Heuristic),
-    /// An operator has seen the damage, and the resource is owed a `forget`.
+    /// An operator has seen the heuristic outcome, and the resource has yet to get `forget`.
     Forgetting,
 }
 
@@ -83,7 +84,7 @@ pub struct Record {
     pub decision: Decision,
     /// When the record was first written, kept to the millisecond. It is only shown to operators.
     pub time: SystemTime,
-    /// The branches that voted to commit, or did damage.
+    /// The branches that voted to commit, or have a heuristic outcome.
     pub branches: Vec<BranchRecord>,
     /// The XID under which the transaction was imported, if it is a subordinate.
     pub superior: Option<Xid>,

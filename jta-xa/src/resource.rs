@@ -66,7 +66,7 @@ pub trait XaResource: Send + Sync {
     /// Begins [`prepare`](Self::prepare) without waiting, or does nothing and returns `None`. The
     /// answer must be the one that `prepare` would give.
     ///
-    /// This only saves time: a manager that gets `None` calls `prepare` on a helper thread, to run
+    /// This only saves time: a manager that gets `None` calls `prepare` on another thread, to run
     /// it beside the other branches.
     #[doc(alias = "TMASYNC")]
     fn send_prepare(&self, xid: &Xid) -> Option<SentCall<'_, Vote>> {

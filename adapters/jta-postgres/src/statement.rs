@@ -204,7 +204,7 @@ impl<'a> Request<'a> {
     }
 }
 
-/// Makes one call of the application, behind its transaction's `BEGIN` if that is still owed.
+/// Makes one call of the application, behind its transaction's `BEGIN` if that is not yet sent.
 pub(crate) async fn call<T>(
     core: &Core,
     request: Request<'_>,

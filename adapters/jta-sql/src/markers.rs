@@ -58,7 +58,7 @@ impl<W: Wire> Connection<W> {
         let (table, key) = (&session.facts.markers, marker.transaction().as_bytes());
         let insert = self.insert(table, key, marker.payload(), writer);
         // After a heuristic answer a manager would only look for the marker, which is not there.
-        // This brings the rollback that can report the damage.
+        // This brings the rollback that can report the heuristic outcome.
         self.commit_after(xid, &format!("{insert};")).await.map_err(|error| {
             if error.code().is_heuristic() { XaError::new(XaCode::PROTO, error) } else { error }
         })
