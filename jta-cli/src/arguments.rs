@@ -27,6 +27,8 @@ Exit status: 0 all is well; 1 something is wrong or unresolved; 2 the call is wr
 pub(crate) struct Arguments {
     #[command(subcommand)]
     pub(crate) command: Command,
+    #[command(flatten)]
+    pub(crate) driver: crate::jdbc::Driver,
     /// The log and the resources in TOML, with passwords from the environment
     #[arg(long, global = true, value_name = "FILE", display_order = 100)]
     pub(crate) config: Option<PathBuf>,
@@ -79,9 +81,11 @@ Examples:
     /// Run the conformance suite on one resource
     #[command(after_help = "\
 It leaves its rows in the table jta_tck, or its messages in the queues jta_tck.*.
+Through JDBC the table is jta_tck_jdbc, and an embedded database is crashed and recovered.
 
 Examples:
   jta tck --resource redb:scratch.redb
+  jta tck --resource 'jdbc:derby:scratch;create=true' --classpath derby.jar
   jta tck --resource postgres://app@db/scratch --only recover")]
     Tck(Tck),
     /// Print completions for a shell
@@ -108,7 +112,7 @@ pub(crate) struct LogOption {
 
 #[derive(Args)]
 pub(crate) struct ResourceOptions {
-    /// A resource: postgres://, mysql://, mariadb://, activemq:// or redb:PATH
+    /// A resource: postgres://, mysql://, mariadb://, activemq://, redb:PATH or jdbc:
     #[arg(long = "resource", value_name = "NAME=URL")]
     pub(crate) resources: Vec<String>,
 }

@@ -10,18 +10,20 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::failure::{Failure, Result};
+use crate::jdbc::{Driver, JdbcAddress};
 use crate::log::LogAddress;
-use crate::resource::Resource;
+use crate::resource::{Address, Resource};
 use crate::secret::mask;
 use crate::setup::Setup;
 
 const MAX_SIZE: u64 = 1 << 20;
 const LOG_KEYS: &[&str] = &["url", "url_env", "password_env"];
-const RESOURCE_KEYS: &[&str] = &["url", "url_env", "password_env", "last_resource"];
+const RESOURCE_KEYS: &[&str] =
+    &["url", "url_env", "password_env", "last_resource", "classpath", "xa_class"];
 
 type Item<'a> = Spanned<DeValue<'a>>;
 
-pub(crate) fn read(path: &Path) -> Result<Setup> {
+pub(crate) fn read(path: &Path, driver: &Driver) -> Result<Setup> {
     let parse = || {
         let mut bytes = Vec::new();
         File::open(path)
@@ -30,7 +32,7 @@ pub(crate) fn read(path: &Path) -> Result<Setup> {
         if bytes.len() as u64 > MAX_SIZE {
             return Err(Failure::usage(format!("a configuration takes at most {MAX_SIZE} bytes")));
         }
-        Document { text: &decode(&bytes)?, base: path.parent().unwrap_or(path) }.setup()
+        Document { text: &decode(&bytes)?, base: path.parent().unwrap_or(path), driver }.setup()
     };
     parse().map_err(|failure| failure.of(mask(&path.to_string_lossy())))
 }
@@ -66,6 +68,8 @@ struct Document<'a> {
     text: &'a str,
     /// Where its relative paths start.
     base: &'a Path,
+    /// The JDBC driver of the command line.
+    driver: &'a Driver,
 }
 
 impl Document<'_> {
@@ -94,10 +98,20 @@ impl Document<'_> {
     }
 
     fn resource(&self, name: &str, item: &Item<'_>) -> Result<Resource> {
-        let url = self.url(item, RESOURCE_KEYS)?;
+        let (plain, own) = (self.plain_url(item, RESOURCE_KEYS)?, self.own_driver(item)?);
+        let driver = if own.xa_class.is_some() { &own } else { self.driver };
+        let url = if driver.bridges(&plain) { plain } else { self.url(item, RESOURCE_KEYS)? };
         let place = item.get_ref().get("url").unwrap_or(item).span();
-        let mut resource = Resource::new(name, &url, self.base)
-            .map_err(|failure| self.refuse(place, failure.message()))?;
+        let mut resource = Resource::new(name, &url, self.base, driver)
+            .map_err(|failure| self.refuse(place.clone(), failure.message()))?;
+        if let Address::Jdbc(address) = &mut resource.address {
+            let variable = item.get_ref().get("password_env");
+            let password = variable.map(|variable| self.variable(variable)).transpose()?;
+            *address = JdbcAddress::new(&url, own, password)?;
+        } else if own.xa_class.is_some() || !own.class_path.is_empty() {
+            let message = "classpath and xa_class are for a jdbc: URL that goes through the bridge";
+            return Err(self.refuse(place, message));
+        }
         if let Some(flag) = item.get_ref().get("last_resource") {
             let value = flag.get_ref().as_bool();
             resource.last_resource =
@@ -106,18 +120,31 @@ impl Document<'_> {
         Ok(resource)
     }
 
-    /// The URL that a string or a table stands for, with its password.
-    fn url(&self, item: &Item<'_>, keys: &[&str]) -> Result<String> {
+    fn own_driver(&self, item: &Item<'_>) -> Result<Driver> {
+        let text = |key| item.get_ref().get(key).map(|value| self.string(value)).transpose();
+        let mut driver =
+            Driver { xa_class: text("xa_class")?.map(Into::into), ..Driver::default() };
+        driver.add_class_path(text("classpath")?.unwrap_or_default(), self.base);
+        Ok(driver)
+    }
+
+    /// The URL that a string or a table stands for.
+    fn plain_url(&self, item: &Item<'_>, keys: &[&str]) -> Result<String> {
         let Some(table) = item.get_ref().as_table() else {
             return self.string(item).map(str::to_owned);
         };
         self.check_keys(table, keys)?;
-        let url = match (table.get("url"), table.get("url_env")) {
-            (Some(url), None) => self.string(url)?.to_owned(),
-            (None, Some(variable)) => self.variable(variable)?,
-            _ => return Err(self.refuse(item.span(), "give exactly one of url and url_env")),
-        };
-        let Some(variable) = table.get("password_env") else { return Ok(url) };
+        match (table.get("url"), table.get("url_env")) {
+            (Some(url), None) => self.string(url).map(str::to_owned),
+            (None, Some(variable)) => self.variable(variable),
+            _ => Err(self.refuse(item.span(), "give exactly one of url and url_env")),
+        }
+    }
+
+    /// That URL, with its password.
+    fn url(&self, item: &Item<'_>, keys: &[&str]) -> Result<String> {
+        let url = self.plain_url(item, keys)?;
+        let Some(variable) = item.get_ref().get("password_env") else { return Ok(url) };
         if !url.contains("://") || url.trim().to_ascii_lowercase().starts_with("redb:") {
             return Err(self.refuse(variable.span(), "only a server takes a password"));
         }

@@ -20,12 +20,15 @@ const TABLE: &str = "jta_tck (name varchar(32) primary key, value varchar(32) no
 pub(crate) fn suite(resource: &Resource) -> FixtureResult<ResourceSuite> {
     let source = resource.open()?;
     source.clone().for_recovery().check_resource()?;
-    table::create(&source, TABLE)?;
+    if !matches!(source, Source::Jdbc(_)) {
+        table::create(&source, TABLE)?;
+    }
     Ok(match source {
         Source::Postgres(source) => ResourceSuite::new(Fixture(source)),
         Source::MySql(source) => ResourceSuite::new(Fixture(source)),
         Source::ActiveMq(source) => ResourceSuite::new(Fixture(source)),
         Source::Redb(source) => ResourceSuite::new(Fixture(source)),
+        Source::Jdbc(source) => crate::jdbc::suite(source, &resource.address)?,
     })
 }
 

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use jta_activemq::ActiveMqSource;
+use jta_jdbc::JdbcSource;
 use jta_mysql::MySqlSource;
 use jta_postgres::PgSource;
 use jta_redb::RedbSource;
@@ -11,6 +12,7 @@ use jta_xa::{RecoverySource, XaCode, XaError, XaResource, XaResult};
 use serde::{Deserialize, Serialize};
 
 use crate::failure::{Failure, Result};
+use crate::jdbc::{Driver, JdbcAddress, Unchecked};
 use crate::secret::may_hold_password;
 
 /// The manager's own limit.
@@ -23,6 +25,7 @@ pub(crate) enum Address {
     MySql(String),
     ActiveMq(String),
     Redb(PathBuf),
+    Jdbc(JdbcAddress),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -38,6 +41,7 @@ pub(crate) enum Source {
     MySql(MySqlSource),
     ActiveMq(ActiveMqSource),
     Redb(RedbSource),
+    Jdbc(JdbcSource),
 }
 
 /// A resource's name, and the way to it.
@@ -54,7 +58,10 @@ pub(crate) fn split_scheme(url: &str) -> Option<(String, &str)> {
 
 impl Address {
     /// Relative paths start from `base`.
-    pub(crate) fn parse(url: &str, base: &Path) -> Result<Self> {
+    pub(crate) fn parse(url: &str, base: &Path, driver: &Driver) -> Result<Self> {
+        if driver.bridges(url) {
+            return JdbcAddress::new(url, Driver::default(), None).map(Self::Jdbc);
+        }
         let (scheme, rest) = split_scheme(url).unwrap_or_default();
         let url = format!("{scheme}:{rest}");
         let (checked, address) = match scheme.as_str() {
@@ -68,7 +75,7 @@ impl Address {
             _ => {
                 return Err(Failure::usage(
                     "the URL must begin with postgres://, postgresql://, mysql://, mariadb://, \
-                     activemq:// or redb:",
+                     activemq://, redb: or jdbc:",
                 ));
             }
         };
@@ -81,6 +88,7 @@ impl Address {
             Self::MySql(_) => "mysql",
             Self::ActiveMq(_) => "activemq",
             Self::Redb(_) => "redb",
+            Self::Jdbc(_) => "jdbc",
         }
     }
 }
@@ -90,7 +98,7 @@ fn verdict<T>(parsed: Result<T, impl std::fmt::Display>) -> Result<()> {
 }
 
 impl Resource {
-    pub(crate) fn new(name: &str, url: &str, base: &Path) -> Result<Self> {
+    pub(crate) fn new(name: &str, url: &str, base: &Path, driver: &Driver) -> Result<Self> {
         let name = name.trim();
         let malformed = name.len() > MAX_NAME_SIZE || name.contains(char::is_control);
         if name.is_empty() || malformed || name.contains("://") {
@@ -100,7 +108,7 @@ impl Resource {
             )));
         }
         let address =
-            Address::parse(url, base).map_err(|failure| match may_hold_password(name) {
+            Address::parse(url, base, driver).map_err(|failure| match may_hold_password(name) {
                 true => failure,
                 false => failure.of(format_args!("resource {name:?}")),
             })?;
@@ -108,15 +116,17 @@ impl Resource {
     }
 
     /// Reads `NAME=URL`. Where no log has to know the name, a bare URL is named for its kind.
-    pub(crate) fn from_argument(argument: &str, needs_name: bool) -> Result<Self> {
+    pub(crate) fn from_argument(argument: &str, needs_name: bool, driver: &Driver) -> Result<Self> {
         let here = Path::new("");
-        let is_url = |head: &str| head.contains(":/") || Address::parse(head, here).is_ok();
+        let is_url = |head: &str| head.contains(":/") || Address::parse(head, here, driver).is_ok();
         match argument.split_once('=').filter(|(head, _)| !is_url(head)) {
-            Some((name, url)) => Self::new(name, url, here),
+            Some((name, url)) => Self::new(name, url, here, driver),
             None if needs_name => Err(Failure::usage(
                 "--resource takes NAME=URL, with the name that the application registers it under",
             )),
-            None => Self::new(Address::parse(argument, here)?.kind(), argument, here),
+            None => {
+                Self::new(Address::parse(argument, here, driver)?.kind(), argument, here, driver)
+            }
         }
     }
 
@@ -135,13 +145,20 @@ impl Resource {
             Address::Redb(path) => {
                 RedbSource::open(path).map(Source::Redb).map_err(|e| refused(e.into()))
             }
+            Address::Jdbc(address) => {
+                address.source().map(Source::Jdbc).map_err(|e| refused(e.into()))
+            }
         }
     }
 
     /// Its data source for recovery. A store that is missing is not created, since a mistyped path
     /// would then look like a store with nothing to recover. It fails as a dead server does.
     pub(crate) fn for_recovery(&self) -> Named {
-        self.existing(Self::open)
+        let (name, source) = match self.address {
+            Address::Jdbc(_) => self.for_inspection(),
+            _ => return self.existing(Self::open),
+        };
+        (name, Arc::new(Unchecked(source)))
     }
 
     /// Like [`for_recovery`](Self::for_recovery), but the source writes nothing.
@@ -157,6 +174,7 @@ impl Resource {
                 Source::Postgres(source) => Source::Postgres(source.for_inspection()),
                 Source::MySql(source) => Source::MySql(source.for_inspection()),
                 Source::ActiveMq(source) => Source::ActiveMq(source.for_inspection()),
+                Source::Jdbc(source) => Source::Jdbc(source.for_inspection()),
                 store @ Source::Redb(_) => store,
             })
         })
@@ -182,6 +200,7 @@ impl Source {
             Self::MySql(source) => Arc::new(source),
             Self::ActiveMq(source) => Arc::new(source),
             Self::Redb(source) => Arc::new(source),
+            Self::Jdbc(source) => Arc::new(source),
         }
     }
 }

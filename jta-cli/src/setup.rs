@@ -6,6 +6,7 @@ use std::path::Path;
 use crate::arguments::{LogOption, ResourceOptions};
 use crate::config;
 use crate::failure::{Failure, Result};
+use crate::jdbc::Driver;
 use crate::log::LogAddress;
 use crate::resource::{Address, Resource};
 
@@ -13,12 +14,15 @@ use crate::resource::{Address, Resource};
 pub(crate) struct Setup {
     pub(crate) log: Option<LogAddress>,
     pub(crate) resources: Vec<Resource>,
+    /// The JDBC driver of the command line.
+    pub(crate) driver: Driver,
 }
 
 impl Setup {
     /// What the configuration file says, if there is one.
-    pub(crate) fn from_config(file: Option<&Path>) -> Result<Self> {
-        file.map_or(Ok(Self::default()), config::read)
+    pub(crate) fn from_config(file: Option<&Path>, driver: &Driver) -> Result<Self> {
+        let setup = file.map_or(Ok(Self::default()), |file| config::read(file, driver))?;
+        Ok(Self { driver: driver.clone(), ..setup })
     }
 
     /// The log of the command line takes the place of the file's.
@@ -33,7 +37,7 @@ impl Setup {
     pub(crate) fn with_resources(mut self, options: &ResourceOptions, named: bool) -> Result<Self> {
         let mut seen = BTreeSet::new();
         for argument in &options.resources {
-            let resource = Resource::from_argument(argument, named)?;
+            let resource = Resource::from_argument(argument, named, &self.driver)?;
             if !seen.insert(resource.name.clone()) {
                 let name = resource.name;
                 let message = format!("two resources are named {name:?}; give each its own NAME=");
@@ -42,6 +46,7 @@ impl Setup {
             self.resources.retain(|earlier| earlier.name != resource.name);
             self.resources.push(resource);
         }
+        self.driver.apply(&mut self.resources)?;
         Ok(self)
     }
 
@@ -53,10 +58,11 @@ impl Setup {
                 return Err(Failure::usage("--last-resource takes the NAME of a resource"));
             }
         }
-        let unable = |r: &&Resource| matches!(r.address, Address::ActiveMq(_) | Address::Redb(_));
+        let unable = |r: &&Resource| !matches!(r.address, Address::Postgres(_) | Address::MySql(_));
         match self.resources.iter().filter(|resource| resource.last_resource).find(unable) {
             Some(Resource { name, .. }) => Err(Failure::usage(format!(
-                "resource {name:?} cannot be the last resource: that takes an SQL database"
+                "resource {name:?} cannot be the last resource: that takes an SQL database \
+                 with a postgres:// or mysql:// URL"
             ))),
             None => Ok(self),
         }

@@ -11,6 +11,7 @@
 mod activemq;
 mod certificates;
 mod database;
+mod derby;
 mod folder;
 mod installed;
 mod mariadb;
@@ -27,6 +28,7 @@ mod wait;
 pub use activemq::ActiveMq;
 pub use certificates::Certificates;
 pub use database::Database;
+pub use derby::Derby;
 pub use mariadb::MariaDb;
 pub use mysql::MySql;
 pub use pgbouncer::PgBouncer;

@@ -31,7 +31,9 @@ pub fn main() -> ExitCode {
         Ok(arguments) => {
             let as_json =
                 arguments.json && !matches!(arguments.command, Command::Completions { .. });
-            output::conclude(run(&arguments), as_json)
+            let report = run(&arguments);
+            crate::jdbc::stop_jvms();
+            output::conclude(report, as_json)
         }
         Err(error) if !error.use_stderr() => {
             let _ = error.print();
@@ -58,7 +60,7 @@ fn refuse(error: &clap::Error, words: &[OsString]) -> ExitCode {
 }
 
 fn run(arguments: &Arguments) -> Result<Report> {
-    let file = Setup::from_config(arguments.config.as_deref())?;
+    let file = Setup::from_config(arguments.config.as_deref(), &arguments.driver)?;
     match &arguments.command {
         Command::Drill(options) if options.child => drill::run_child(),
         Command::Drill(options) => drill::run(

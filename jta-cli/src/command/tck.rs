@@ -10,15 +10,17 @@ use crate::resource::Resource;
 use crate::setup::Setup;
 
 pub(super) fn run(file: Setup, options: &Tck) -> Result<Report> {
+    let driver = file.driver.clone();
     let configured = file.with_last_resource(None)?.resources;
-    let resource = match (&options.resource, configured.as_slice()) {
+    let mut resource = match (&options.resource, configured.as_slice()) {
         (Some(text), _) => match configured.iter().find(|known| known.name == text.trim()) {
             Some(known) => known.clone(),
-            None => Resource::from_argument(text, false)?,
+            None => Resource::from_argument(text, false, &driver)?,
         },
         (None, [only]) => only.clone(),
         (None, _) => return Err(Failure::usage("name one resource, with --resource")),
     };
+    driver.apply(std::slice::from_mut(&mut resource))?;
     let selects = |text: &String| {
         jta_tck::ResourceSuite::cases().iter().any(|case| case.id().contains(text.as_str()))
     };

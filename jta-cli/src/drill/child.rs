@@ -16,9 +16,12 @@ use super::tally::Event;
 use super::workload::{DrillConfig, Workload};
 use crate::failure::{Failure, Result};
 use crate::output::Report;
+use crate::resource::Address;
 
 /// How long a child may take over its first transaction before its time runs anyway.
 const START_UP_LIMIT: Duration = Duration::from_secs(10);
+/// The same, if it must first start a JVM, and perhaps recover an embedded database.
+const JVM_START_UP_LIMIT: Duration = Duration::from_secs(60);
 
 /// Runs `kills` child processes, one after another, over the drill's time. SIGKILL ends each.
 pub(super) fn kill_repeatedly(
@@ -55,6 +58,8 @@ fn run_until_killed(
     start_up: &mut Option<Duration>,
     monitor: &mut Monitor,
 ) -> io::Result<ExitStatus> {
+    let has_jvm = config.resources.iter().any(|found| matches!(found.address, Address::Jdbc(_)));
+    let start_up_limit = if has_jvm { JVM_START_UP_LIMIT } else { START_UP_LIMIT };
     let text = serde_json::to_string(config)? + "\n";
     let (started, tally) = (Instant::now(), monitor.tally.clone());
     let mut child = Command::new(program)
@@ -81,7 +86,7 @@ fn run_until_killed(
             _ => {
                 monitor.until(|| {
                     tally.so_far() != before
-                        || started.elapsed() > START_UP_LIMIT
+                        || started.elapsed() > start_up_limit
                         || has_ended(&mut child)
                 });
                 *start_up = Some(started.elapsed());

@@ -66,6 +66,7 @@ pub(crate) fn run(mut setup: Setup, options: &Drill) -> Result<Report> {
 fn work_and_audit(config: &DrillConfig, options: &Drill, monitor: &mut Monitor) -> Result<Report> {
     let mut problems = Vec::new();
     if options.kills > 0 {
+        crate::jdbc::stop_jvms();
         problems.extend(child::kill_repeatedly(config, options.kills, monitor).err());
     }
     let workload = Workload::open(config, options.wait)?;

@@ -5,6 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use jta_activemq::{ActiveMqSource, AsyncActiveMqSource, Message, Value};
+use jta_jdbc::{AsyncJdbcSource, JdbcSource};
 use jta_mysql::{MySqlSource, Queryable};
 use jta_pool::{AsyncPool, Pool};
 use jta_postgres::{AsyncPgSource, PgSource};
@@ -18,6 +19,7 @@ use crate::resource::{Address, Resource, Source};
 pub(super) const TABLE: &str = "jta_drill (id varchar(64) primary key, amount bigint)";
 const POSTGRES_INSERT: &str = "INSERT INTO jta_drill (id, amount) VALUES ($1, $2)";
 const MYSQL_INSERT: &str = "INSERT INTO jta_drill (id, amount) VALUES (?, ?)";
+const JDBC_INSERT: &str = MYSQL_INSERT;
 const REDB_PREFIX: &str = "jta_drill/";
 
 /// The least time that one reading gets, however little patience is left.
@@ -41,6 +43,8 @@ pub(super) enum Writer {
     MySql(Pool<MySqlSource>),
     ActiveMq(Pool<ActiveMqSource>),
     Redb(Pool<RedbSource>),
+    Jdbc(Pool<JdbcSource>),
+    AsyncJdbc(AsyncPool<AsyncJdbcSource>),
     AsyncPostgres(AsyncPool<AsyncPgSource>),
     AsyncMySql(AsyncPool<jta_sqlx::AsyncMySqlSource>),
     AsyncActiveMq(AsyncPool<AsyncActiveMqSource>),
@@ -60,6 +64,7 @@ impl Pools<'_> {
             Source::MySql(source) => Writer::MySql(self.pool(name, source)?),
             Source::ActiveMq(source) => Writer::ActiveMq(self.pool(name, source)?),
             Source::Redb(source) => Writer::Redb(self.pool(name, source)?),
+            Source::Jdbc(source) => Writer::Jdbc(self.pool(name, source)?),
         })
     }
 
@@ -83,6 +88,9 @@ impl Pools<'_> {
             }
             Address::ActiveMq(url) => {
                 Writer::AsyncActiveMq(self.async_pool(name, AsyncActiveMqSource::new(url)?).await?)
+            }
+            Address::Jdbc(address) => {
+                Writer::AsyncJdbc(self.async_pool(name, address.source()?.into()).await?)
             }
             Address::Redb(_) => self.blocking(name, blocking)?,
         })
@@ -113,6 +121,7 @@ impl Writer {
             Self::Redb(pool) => {
                 pool.get()?.put(format!("{REDB_PREFIX}{id}"), amount.to_string())?
             }
+            Self::Jdbc(pool) => drop(pool.get()?.execute(JDBC_INSERT, &[&id, &amount])?),
             _ => return Err("an async pool needs a task".into()),
         }
         Ok(())
@@ -129,6 +138,9 @@ impl Writer {
             }
             Self::AsyncActiveMq(pool) => {
                 pool.get().await?.send(&queue(id), &message(id, amount)).await?;
+            }
+            Self::AsyncJdbc(pool) => {
+                pool.get().await?.execute(JDBC_INSERT, &[&id, &amount]).await?;
             }
             blocking => blocking.insert(id, amount)?,
         }
@@ -164,6 +176,11 @@ fn read_once(source: &Source, run: &str) -> Result<Rows, BoxError> {
             let query = "SELECT id, amount FROM jta_drill WHERE id LIKE ?";
             let rows = source.connect()?.client(Gate::open()).exec_opt(query, (pattern,))?;
             Ok(rows.into_iter().collect::<Result<_, _>>()?)
+        }
+        Source::Jdbc(source) => {
+            let query = "SELECT id, amount FROM jta_drill WHERE id LIKE ?";
+            let rows = source.client()?.query(query, &[&pattern])?;
+            rows.iter().map(|row| Ok((row.get(0)?, row.get(1)?))).collect()
         }
         Source::ActiveMq(source) => {
             let messages =
