@@ -58,13 +58,14 @@
 //! if they take several pools in different orders, or a second connection under `RequiresNew`.
 //!
 //! - The oldest caller is served first. A caller that holds a connection is as old as that borrow,
-//!   so it finishes before later callers start.
+//!   so it finishes before later callers start. Once it gives a connection back, it counts as new.
 //! - The pools notice when callers take them in a cycle. Each pool of the cycle then reserves a
 //!   connection for the callers that hold one, another for those that hold two, and so on. Pools
 //!   that are too small for that serve one caller at a time.
 //! - A new pool starts with up to three connections reserved. A reservation ends when borrowers
 //!   have waited beside it and nobody has used it: after about two seconds, or sooner in a new or a
-//!   busy pool.
+//!   busy pool. Nor does a borrower wait beside a free connection for one that has been held for
+//!   15 seconds, or for half of the wait limit.
 //! - If transactions do deadlock before the pools have learned their order, the borrow of the
 //!   youngest fails at once. That transaction rolls back, and `run_retrying` runs it again.
 //!

@@ -3,9 +3,11 @@
 //! Three rules keep borrowers from stopping each other:
 //!
 //! 1. The oldest caller goes first. A caller is as old as the first connection that it holds, so
-//!    it finishes before those who came later start, and nobody waits for ever.
+//!    it finishes before those who came later start. A caller that gives a connection back
+//!    counts as new again, so nobody waits for ever.
 //! 2. Pools that callers take in a cycle, such as `a` then `b` and `b` then `a`, or `a` and `a`
 //!    again, keep a [`Reserve`]. Those that are too small for that serve one caller at a time.
+//!    Neither makes a borrower wait for a connection that has been held for long.
 //! 3. If callers [deadlock](super::deadlock) all the same, the youngest is refused.
 
 use std::collections::BTreeSet;
@@ -28,6 +30,9 @@ const HIGHEST_PRESUMED_LEVEL: usize = 3;
 /// asks the other pools at a level above theirs, and has a reservation of its own there.
 const EXCLUSIVE_LEVEL: usize = 16;
 
+/// A permit that has been held for this long, or for half of the wait limit, may never come back.
+const LONG_HOLD: Duration = Duration::from_secs(15);
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct PoolId(u64);
 
@@ -35,7 +40,7 @@ pub(super) struct PoolId(u64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) struct RequestId(u64);
 
-/// The id of the caller's oldest permit, and then the request's own. The lowest goes first.
+/// The age of the caller's oldest permit, and then the request's own. The lowest goes first.
 type Rank = (RequestId, RequestId);
 
 /// Who holds a permit.
@@ -84,6 +89,8 @@ pub(super) struct Request {
     pub(super) pool: PoolId,
     pub(super) caller: Caller,
     pub(super) rank: Rank,
+    /// Its own id, or the latest id at the time when its holder last gave another permit back.
+    age: RequestId,
     level: usize,
     state: State,
     /// When it began to wait or, once it is granted, when that happened.
@@ -99,6 +106,8 @@ pub(super) struct Pool {
     /// The waiting requests of callers that hold a connection.
     pub(super) further: BTreeSet<Rank>,
     reserve: Reserve,
+    /// [`LONG_HOLD`], or less if a waiter has told of a short wait limit.
+    long_hold: Duration,
     /// The pools that callers have asked while they held a connection of this one.
     successors: FxHashSet<PoolId>,
     /// The pools that share a cycle of successors with this one, itself included. It is empty if
@@ -155,6 +164,7 @@ impl Scheduler {
             first: BTreeSet::new(),
             further: BTreeSet::new(),
             reserve: Reserve::new(size),
+            long_hold: LONG_HOLD,
             successors: FxHashSet::default(),
             cycle: Vec::new(),
         };
@@ -212,12 +222,15 @@ impl Scheduler {
     pub(super) fn review(&mut self, id: RequestId, wait_limit: Duration, now: Instant) -> State {
         let Request { pool: pool_id, since, ref state, .. } = self.requests[&id];
         if *state == State::Waiting
-            && let Some(pool) = self.pools.get_mut(&pool_id).filter(|pool| pool.holds_back())
+            && let Some(pool) = self.pools.get_mut(&pool_id)
         {
-            let overloaded = pool.waiting() > pool.free();
-            pool.reserve.expire(now.saturating_duration_since(since), wait_limit, overloaded, now);
-            self.changed.push(pool_id);
-            self.dispatch(now);
+            pool.long_hold = LONG_HOLD.min(wait_limit / 2);
+            if pool.holds_back() {
+                let waited = now.saturating_duration_since(since);
+                pool.reserve.expire(waited, wait_limit, pool.waiting() > pool.free(), now);
+                self.changed.push(pool_id);
+                self.dispatch(now);
+            }
         }
         self.state(id)
     }
@@ -234,6 +247,10 @@ impl Scheduler {
             return self.dispatch(now);
         }
         request.caller.owners().for_each(|owner| remove_entry(&mut self.held, owner, id));
+        // Otherwise a worker that keeps one connection and borrows others would always go first.
+        for kept in self.permits_of(&request.caller).collect::<Vec<_>>() {
+            self.requests.entry(kept).and_modify(|kept| kept.age = RequestId(self.last_id));
+        }
         if let Some(pool) = self.pools.get_mut(&request.pool) {
             pool.granted.remove(&id);
             pool.reserve.release(request.level);
@@ -251,7 +268,8 @@ impl Scheduler {
     fn add_request(&mut self, pool: PoolId, caller: Caller, since: Instant) -> RequestId {
         self.last_id += 1;
         let (id, state) = (RequestId(self.last_id), State::Waiting);
-        let request = Request { pool, caller, rank: (id, id), level: 0, state, since, waker: None };
+        let (rank, age) = ((id, id), id);
+        let request = Request { pool, caller, rank, age, level: 0, state, since, waker: None };
         self.requests.insert(id, request);
         id
     }
@@ -286,7 +304,8 @@ impl Scheduler {
             level = level.max(EXCLUSIVE_LEVEL);
         }
         let oldest = self.permits_of(caller).min();
-        let rank = (oldest.unwrap_or(id), id);
+        let age = self.permits_of(caller).map(|held| self.requests[&held].age).min();
+        let rank = (age.unwrap_or(id), id);
         let held_since = oldest.map(|oldest| self.requests[&oldest].since);
         let sources = self.permits_of(caller).map(|held| self.requests[&held].pool);
         let new_sources: Vec<_> =
@@ -344,7 +363,8 @@ impl Scheduler {
     /// Grants all that can be granted in the pools that have changed, and ends their deadlocks.
     fn dispatch(&mut self, now: Instant) {
         while let Some(pool) = self.changed.pop() {
-            while let Some((_, id)) = self.group(pool).filter_map(|id| self.next_in(id)).min() {
+            while let Some((_, id)) = self.group(pool).filter_map(|id| self.next_in(id, now)).min()
+            {
                 self.grant(id, now);
             }
             self.resolve_deadlock(pool, now);
@@ -352,21 +372,33 @@ impl Scheduler {
     }
 
     /// The oldest request that the pool may grant now.
-    fn next_in(&self, pool: PoolId) -> Option<Rank> {
+    fn next_in(&self, pool: PoolId, now: Instant) -> Option<Rank> {
         let pool = Some(&self.pools[&pool]).filter(|pool| pool.holds_back())?;
-        let may_go = |rank: &&Rank| self.may_grant(pool, &self.requests[&rank.1]);
+        let may_go = |rank: &&Rank| self.may_grant(pool, &self.requests[&rank.1], now);
         // The rules treat all requests at level 0 alike, so only the oldest needs a look.
         let first = pool.first.first().filter(may_go);
         first.into_iter().chain(pool.further.iter().find(may_go)).min().copied()
     }
 
-    fn may_grant(&self, pool: &Pool, request: &Request) -> bool {
+    fn may_grant(&self, pool: &Pool, request: &Request, now: Instant) -> bool {
+        let is_long = |held: &Request| now.saturating_duration_since(held.since) >= pool.long_hold;
         if !pool.is_exclusive() {
-            return pool.reserve.allows(request.level, !pool.cycle.is_empty());
+            // If it could only wait for long holders, one request at a time uses the reserve.
+            let granted = pool.granted.iter().map(|id| &self.requests[id]);
+            let mut awaited = granted.filter(|held| held.level <= request.level).peekable();
+            return pool.reserve.allows(request.level, !pool.cycle.is_empty())
+                || awaited.peek().is_some() && awaited.all(is_long);
         }
         let exclusive = pool.cycle.iter().map(|id| &self.pools[id]).filter(|p| p.is_exclusive());
         let mut granted = exclusive.flat_map(|pool| &pool.granted);
-        granted.all(|permit| self.permits_of(&request.caller).any(|own| own == *permit))
+        granted.all(|permit| {
+            let held = &self.requests[permit];
+            // A caller whose borrows overlap could otherwise keep the pools for ever.
+            let came_later = held.rank.0 > request.rank.1;
+            came_later
+                || is_long(held)
+                || self.permits_of(&request.caller).any(|own| own == *permit)
+        })
     }
 
     pub(super) fn grant(&mut self, id: RequestId, now: Instant) {

@@ -4,6 +4,8 @@ mod bench;
 mod borrowing;
 #[cfg(feature = "tokio")]
 mod cancellation;
+#[cfg(feature = "tokio")]
+mod fairness;
 mod forks;
 mod health;
 mod overload;
