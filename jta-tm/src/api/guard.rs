@@ -8,7 +8,7 @@ use jta_api::{Receipt, Result, Transaction};
 
 use super::manager::Manager;
 use crate::protocol::Intent;
-use crate::transaction::{Association, CompletionResult, Tx};
+use crate::transaction::{Attachment, CompletionResult, Frame, Tx};
 
 /// The calling thread's transaction, which rolls back when this is dropped. It dereferences to the
 /// [`Transaction`].
@@ -27,6 +27,7 @@ use crate::transaction::{Association, CompletionResult, Tx};
 pub struct Guard {
     transaction: Arc<Tx>,
     ended: bool,
+    _task: Option<Arc<()>>,
     thread: PhantomData<*const ()>,
 }
 
@@ -37,15 +38,13 @@ impl Manager {
     /// # Errors
     /// As for [`UserTransaction::begin`](crate::UserTransaction::begin).
     pub fn guard(&self) -> Result<Guard> {
-        self.begin_here(Association::Guard, Arc::clone).map(Guard::new)
+        let transaction = self.begin_here(Attachment::Guard, Arc::clone)?;
+        let _task = self.coordinator().context().with(Frame::pin_task);
+        Ok(Guard { transaction, ended: false, _task, thread: PhantomData })
     }
 }
 
 impl Guard {
-    fn new(transaction: Arc<Tx>) -> Self {
-        Self { transaction, ended: false, thread: PhantomData }
-    }
-
     /// Commits the transaction.
     ///
     /// # Errors

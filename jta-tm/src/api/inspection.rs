@@ -27,7 +27,7 @@ pub enum Plan {
     AwaitSuperior,
     /// Ours, with a heuristic outcome that waits for an operator.
     AwaitOperator,
-    /// It bears the log's id, but an opening that the log does not know. It is left alone.
+    /// It bears the log's id, but an incarnation that the log does not know. It is left alone.
     UnknownIncarnation,
     /// It has our format, but belongs to another log. It is left alone.
     OtherLog,

@@ -15,7 +15,7 @@ use crate::io::{Source, from_now};
 use crate::platform::{block_on, now};
 use crate::protocol::Intent;
 use crate::recovery::{Recovery, Resolution};
-use crate::transaction::{Association, CompletionResult, Coordinator, ShardHandles, Stats, Tx};
+use crate::transaction::{Attachment, CompletionResult, Coordinator, ShardHandles, Stats, Tx};
 
 /// The transaction manager. Clones are cheap, and are the same manager.
 ///
@@ -152,7 +152,7 @@ impl Manager {
     }
 
     /// Takes no more transactions, gives those in flight up to `wait`, rolls back the rest, and
-    /// closes the log. Whatever is still owed stays in the log for its next opening.
+    /// closes the log. Unfinished transactions stay in the log for the next start.
     ///
     /// Its own rollbacks may take two seconds more than `wait`, and so may recovery's connections. A
     /// shared log that does not answer adds at most half a second to `wait`, or to one second if
@@ -178,14 +178,14 @@ impl Manager {
     #[inline]
     pub(super) fn begin_here<T>(
         &self,
-        association: Association,
+        attachment: Attachment,
         keep: impl FnOnce(&Arc<Tx>) -> T,
     ) -> Result<T> {
         let (kept, _finished, _ended, _replaced) = self.coordinator().context().with(|frame| {
             if let Some(current) = frame.occupant() {
                 return Err(current.in_the_way());
             }
-            let finished = frame.admit(association)?;
+            let finished = frame.admit(attachment)?;
             let transaction = self.shards().begin(frame.timeout, None)?;
             let ended = frame.note_begun(&transaction);
             Ok((keep(&transaction), finished, ended, frame.transaction.replace(transaction)))
@@ -218,7 +218,7 @@ impl Manager {
 
 impl UserTransaction for Manager {
     fn begin(&self) -> Result<()> {
-        self.begin_here(Association::Begin, |_| ())
+        self.begin_here(Attachment::Begin, |_| ())
     }
 
     fn commit(&self) -> Result<Receipt> {
@@ -271,7 +271,7 @@ impl TransactionManager for Manager {
         // One that has timed out comes back, so that the work meant for it fails. So does a scope's.
         let ended = transaction.is_ended();
         let _replaced = context.with(|frame| {
-            let finished = frame.admit(Association::Resume)?;
+            let finished = frame.admit(Attachment::Resume)?;
             let comes_back = !ended || frame.scoped == Some(transaction.serial);
             Result::<_>::Ok((
                 finished,

@@ -64,7 +64,7 @@ pub enum Attribute {
 /// | begins a transaction of its own, and returns without ending or suspending it | The scope rolls that transaction back, and fails with `IllegalState`. |
 /// | calls `set_rollback_only` | The scope rolls back, and fails with `Rollback`. |
 ///
-/// Another thread may roll the transaction back, but not commit it.
+/// Another thread may roll back a transaction that the scope began, but not commit it.
 #[derive(Debug, Clone, Copy)]
 #[must_use]
 pub struct Scope<'a> {

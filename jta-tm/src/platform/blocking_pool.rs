@@ -107,9 +107,8 @@ impl Shared {
             } else {
                 state.sleeping.push(wake.clone());
                 idle = wake.wait_for(&mut state, self.idle_limit).timed_out();
-                if idle {
-                    state.sleeping.retain(|sleeper| !Arc::ptr_eq(sleeper, &wake));
-                }
+                // A notification may be left over from an earlier sleep, so this is always needed.
+                state.sleeping.retain(|sleeper| !Arc::ptr_eq(sleeper, &wake));
             }
         }
     }
@@ -148,6 +147,17 @@ mod tests {
             pool.submit(Lane::Log, Box::new(move || done.send(()).unwrap()));
             finished.recv().unwrap();
             thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    #[test]
+    fn a_thread_that_wakes_by_itself_as_it_is_notified_is_counted_once() {
+        let pool = BlockingPool::start(Duration::from_micros(30)).unwrap();
+        for round in 0..5_000 {
+            pool.submit(Lane::Log, Box::new(|| ()));
+            (0..round % 500).for_each(|_| std::hint::spin_loop());
+            let state = pool.0.state.lock();
+            assert!(state.sleeping.len() + state.busy <= state.threads);
         }
     }
 }

@@ -182,7 +182,7 @@ impl<'a> Completion<'a> {
         block_on(self.run_traced(Start::Active))
     }
 
-    // Step 1: the before-completion callbacks.
+    // The before-completion callbacks.
 
     /// Takes the transaction out of `Active`, and returns its first callback if it has one. Returns
     /// `None` if another completion came first.
@@ -252,7 +252,7 @@ impl<'a> Completion<'a> {
         self.transaction.mark_locked(inner, self.transaction.reason(Cause::Application, reason));
     }
 
-    // Step 2: `end` for each association that is still open.
+    // An `end` for each association that is still open.
 
     #[inline(always)]
     async fn end_associations(&mut self) {
@@ -288,7 +288,7 @@ impl<'a> Completion<'a> {
         self.machine.on_rollback_only();
     }
 
-    // Step 3: the machine's calls, for phase one and later for phase two.
+    // The machine's calls, for phase one and later for phase two.
 
     #[inline]
     fn start_machine(&mut self) -> Step {
@@ -342,7 +342,7 @@ impl<'a> Completion<'a> {
         self.phase().run(marker).await;
     }
 
-    // Step 4: the decision, and forcing it to the log.
+    // The decision, and forcing it to the log.
 
     /// The last look before the decision. After a yes, no mark and no timeout has any effect.
     #[inline]
@@ -408,7 +408,7 @@ impl<'a> Completion<'a> {
         MarkerSite::new(incarnation, self.name(last), last.resource.info.identity())
     }
 
-    // Step 5: what is left goes to recovery, and the transaction leaves.
+    // What is left goes to recovery, and the transaction leaves.
 
     fn hand_over(&self, remainder: Remainder) {
         let (recovery, serial) =

@@ -33,7 +33,7 @@ pub(crate) struct Frame {
 
 /// How a transaction comes onto a frame.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Association {
+pub(crate) enum Attachment {
     Begin,
     /// A guard cannot move to another thread, and takes the transaction off when it is dropped.
     Guard,
@@ -107,20 +107,21 @@ impl Frame {
     /// own frame is kept from the others. An async task can also move to another thread at any
     /// await point, where its statements would run in auto-commit. It may only use a guard.
     #[inline]
-    pub(crate) fn admit(&mut self, association: Association) -> Result<Option<Box<Tasks>>> {
+    pub(crate) fn admit(&mut self, attachment: Attachment) -> Result<Option<Box<Tasks>>> {
         if self.nested || (!in_runtime() && self.tasks.is_none()) {
             return Ok(None);
         }
-        self.admit_task(association)
+        self.admit_task(attachment)
     }
 
     #[cold]
-    fn admit_task(&mut self, association: Association) -> Result<Option<Box<Tasks>>> {
+    fn admit_task(&mut self, attachment: Attachment) -> Result<Option<Box<Tasks>>> {
         let (polled, spawned) = (is_polled(), current_task().is_some());
-        let guarded = self.tasks.as_ref().is_some_and(|tasks| tasks.guarded);
-        if polled && spawned && !guarded && association != Association::Guard {
-            let remedy = match association {
-                Association::Resume => "use within or hand_over",
+        let guards = self.tasks.as_ref().map(|tasks| tasks.guards.clone()).unwrap_or_default();
+        let guarded = guards.strong_count() > 0;
+        if polled && spawned && !guarded && attachment != Attachment::Guard {
+            let remedy = match attachment {
+                Attachment::Resume => "use within or hand_over",
                 _ => "use run_async, or run or guard for work that does not await",
             };
             let message = format!(
@@ -131,17 +132,27 @@ impl Frame {
         }
         let finished = self.tasks.take_if(|tasks| !polled && tasks.others_have_finished());
         if polled || spawned {
-            let tasks = self.tasks.get_or_insert_with(Tasks::new);
-            tasks.guarded |= guarded || association == Association::Guard;
+            self.tasks.get_or_insert_with(Tasks::new).guards = guards;
         }
         Ok(finished)
     }
 
-    /// Notes a transaction that the work began by itself. Returns those that have ended since.
+    /// What a task's guard holds, to show that the task cannot move to another thread.
+    pub(crate) fn pin_task(&mut self) -> Option<Arc<()>> {
+        let tasks = self.tasks.as_mut()?;
+        let pin = tasks.guards.upgrade().unwrap_or_default();
+        tasks.guards = Arc::downgrade(&pin);
+        Some(pin)
+    }
+
+    /// Notes a transaction that the work began by itself. Returns the earlier ones that have ended,
+    /// or that nobody else holds any more.
     #[inline]
     pub(crate) fn note_begun(&mut self, transaction: &Arc<Tx>) -> Option<Vec<Arc<Tx>>> {
         self.nested.then(|| {
-            let ended = self.begun.extract_if(.., |earlier| earlier.is_ended()).collect();
+            let gone =
+                |earlier: &mut Arc<Tx>| Arc::strong_count(earlier) == 1 || earlier.is_ended();
+            let ended = self.begun.extract_if(.., gone).collect();
             self.begun.push(transaction.clone());
             ended
         })

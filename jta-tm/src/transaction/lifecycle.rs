@@ -14,7 +14,7 @@ use super::stats::Stats;
 use super::table::TransactionTable;
 use super::tx::{Coordinator, Tx};
 use crate::config::Config;
-use crate::io::{Caller, Io, before, from_now, log_failure};
+use crate::io::{Caller, Io, Watch, before, from_now, log_failure};
 use crate::limits::Lane;
 use crate::platform::now;
 use crate::recovery::{Recovery, RecoveryService, Resolution};
@@ -120,12 +120,20 @@ impl Coordinator {
     /// Rolls back those that have no decision, and leaves those in doubt to the log.
     async fn end_open_transactions(&self) {
         let (platform, transactions) = (&self.io.platform, &self.transactions);
+        let leaving = Arc::new(Watch::<usize>::default());
         for transaction in transactions.all() {
             if !transaction.abort(transaction.reason(Cause::Shutdown, "the manager shut down")) {
-                transaction.decide(Decision::InDoubt, Caller::Task).await;
+                // This runs its after-completion callbacks, which may never return.
+                let leaving = leaving.clone();
+                leaving.update(|count| *count += 1);
+                platform.spawn(Box::pin(async move {
+                    transaction.decide(Decision::InDoubt, Caller::Task).await;
+                    leaving.update(|count| *count -= 1);
+                }));
             }
         }
         let deadline = from_now(TIDYING);
+        before(platform, deadline, leaving.until(|count| *count == 0)).await;
         before(platform, from_now(GRACE), transactions.emptied()).await;
         // One that is still forcing its decision now is waiting for a log that may never answer.
         let forcing = |transaction: &Tx| transaction.status() == Status::Prepared;

@@ -35,7 +35,7 @@ mod timeout;
 mod traits;
 mod tx;
 
-pub(crate) use frame::{Association, Frame};
+pub(crate) use frame::{Attachment, Frame};
 pub(crate) use imports::Import;
 pub(crate) use result::CompletionResult;
 pub use stats::{Latency, Stats};

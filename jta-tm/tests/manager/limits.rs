@@ -181,13 +181,13 @@ fn past_512_threads_the_calls_to_one_resource_wait_their_turn() {
     std::thread::scope(|threads| {
         let committer = threads.spawn(|| rig.commit(&[&a; 520]));
         // The caller makes one call itself.
-        wait_until("every helper is busy", || a.count(Method::Prepare) >= 513);
+        wait_until("every thread of the lane is busy", || a.count(Method::Prepare) >= 513);
         latch.open();
         committer.join().unwrap().unwrap();
     });
-    let helpers: std::collections::HashSet<_> =
+    let callers: std::collections::HashSet<_> =
         a.calls().into_iter().map(|call| call.thread).collect();
-    assert_eq!(helpers.len(), 513);
+    assert_eq!(callers.len(), 513);
 }
 
 #[test]

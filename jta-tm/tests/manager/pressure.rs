@@ -258,3 +258,27 @@ fn an_async_resource_is_recovered_after_its_runtime_has_ended() {
     assert_eq!(rig.tm.commit().unwrap().pending(), ["a"]);
     wait_until("recovery has committed it", || a.states() == [BranchState::Committed]);
 }
+
+#[test]
+fn shutdown_does_not_wait_for_ever_for_the_callback_of_a_transaction_in_doubt() {
+    let (rig, superior) = (Rig::new(), jta_xa::Xid::new(9, b"head office", b"1").unwrap());
+    let held = Held(Latch::new());
+
+    struct Stuck(Latch);
+
+    impl Synchronization for Stuck {
+        fn after_completion(&self, _: Status) {
+            self.0.wait();
+        }
+    }
+
+    let transaction = rig.tm.import(&superior, Duration::ZERO).unwrap();
+    enlist(&*transaction, &rig.resource("a")).unwrap();
+    transaction.register_synchronization(Arc::new(Stuck(held.0.clone()))).unwrap();
+    jta_xa::XaTerminator::prepare(&rig.tm.terminator(), &superior).unwrap();
+    let tm = rig.tm.clone();
+    let stopper = std::thread::spawn(move || tm.shutdown(Duration::ZERO));
+    wait_until("the manager has shut down", || stopper.is_finished());
+    stopper.join().unwrap().unwrap();
+    assert_eq!(rig.restart(&[]).tm.unfinished().len(), 1);
+}

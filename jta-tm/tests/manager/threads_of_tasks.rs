@@ -149,3 +149,13 @@ async fn a_transaction_that_a_future_leaves_open_is_rolled_back() {
     tokio::time::timeout(Duration::ZERO, scope.run_async(never_ends)).await.unwrap_err();
     wait_until("both have rolled back", || tm.stats().open == 0);
 }
+
+#[tokio::test]
+async fn a_spawned_task_cannot_begin_once_its_guard_has_ended() {
+    let tm = Rig::new().tm;
+    let task = tokio::spawn(async move {
+        tm.guard().unwrap().commit().unwrap();
+        tm.begin()
+    });
+    assert_eq!(task.await.unwrap().unwrap_err().kind(), ErrorKind::IllegalState);
+}

@@ -157,3 +157,21 @@ fn a_shorter_timeout_fires_before_longer_ones_that_began_earlier() {
     assert_timed_out(&rig.tm.commit().unwrap_err());
     assert_eq!(patient.status(), Status::Active);
 }
+
+#[test]
+fn a_long_scope_does_not_keep_the_transactions_that_timed_out_in_it() {
+    let tm = Rig::new().tm;
+    let work = || {
+        tm.set_transaction_timeout(Duration::from_millis(1))?;
+        tm.begin()?;
+        let first = Arc::downgrade(&tm.transaction().unwrap());
+        wait_until("it has timed out", || tm.status() == Status::RolledBack);
+        tm.rollback()?;
+        wait_until("it is freed", || {
+            drop(tm.guard().unwrap());
+            first.strong_count() == 0
+        });
+        Ok::<_, Error>(())
+    };
+    tm.scope(jta_tm::Attribute::NotSupported).run(work).unwrap();
+}
