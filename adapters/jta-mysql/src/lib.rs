@@ -24,9 +24,8 @@
 //!
 //! # The server
 //!
-//! MariaDB 10.5.2 or MySQL 8.0.29, or later, with InnoDB tables. The tests run on MariaDB 10.11;
-//! MySQL follows its manual and is not tested. Keep `innodb_flush_log_at_trx_commit = 1` and, with
-//! a binary log, set `sync_binlog = 1`.
+//! MariaDB 10.5.2 or MySQL 8.0.30, or later, with InnoDB tables. Keep
+//! `innodb_flush_log_at_trx_commit = 1` and, with a binary log, set `sync_binlog = 1`.
 //!
 //! On MariaDB the first connection creates the table `jta_identity`, by which recovery knows the
 //! data again. On MySQL, recovery needs the privilege `XA_RECOVER_ADMIN`.

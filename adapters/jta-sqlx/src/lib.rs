@@ -46,8 +46,8 @@
 //! # The servers
 //!
 //! PostgreSQL needs `max_prepared_transactions` above 0, unless it is the last resource. MariaDB
-//! must be 10.5.2 or later, and gets a table `jta_identity`; MySQL must be 8.0.29 or later, and is
-//! not tested. A source's `check` names any setting that is in the way.
+//! must be 10.5.2 or later, and gets a table `jta_identity`; MySQL must be 8.0.30 or later. A
+//! source's `check` names any setting that is in the way.
 //!
 //! # URLs
 //!
