@@ -1,4 +1,4 @@
-//! The pools over the real manager and a scripted resource. `dev/pool-tests` has the real servers.
+//! The pools over the real manager and a scripted resource. `dev/server-tests/tests/pools` has the real servers.
 
 mod bench;
 mod borrowing;

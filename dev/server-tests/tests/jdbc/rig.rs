@@ -162,7 +162,7 @@ pub(crate) fn is_running(process: u32) -> bool {
 pub(crate) fn command(folder: &Path, line: &str) -> Command {
     // That compiles the helper once, and not within each command's connect timeout.
     LazyLock::force(&DERBY);
-    let mut command = Command::new(env!("CARGO_BIN_EXE_jta-jdbc-rig"));
+    let mut command = Command::new(env!("CARGO_BIN_EXE_jta-rig"));
     command.args(line.split_whitespace()).current_dir(folder).stdin(Stdio::null());
     command.env("JTA_JDBC_CACHE", cache()).env("JDK_JAVA_OPTIONS", "-XX:+UseSerialGC");
     command.env_remove("CLASSPATH");

@@ -11,7 +11,7 @@ const INTRODUCTION: &str = "\
 What the [resource suite](write-a-resource-manager.md#5-run-the-suite) finds in Debian 12's JDBC drivers and in
 Berkeley DB. `scripts/verdicts` makes this page, and keeps the whole reports in `target/verdicts`.
 
-A [plain program](../dev/jdbc-tests/plain) that uses none of our code confirms each defect, and the trace below is
+A [plain program](../dev/server-tests/plain) that uses none of our code confirms each defect, and the trace below is
 that program's output. The script fails if a case fails and no such program confirms why.
 
 The suite tests what an application gets: a driver through [the JDBC bridge](jdbc.md), and Berkeley DB through

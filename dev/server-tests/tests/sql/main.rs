@@ -49,6 +49,7 @@ mod recovery;
 mod rig;
 mod roles;
 mod runtimes;
+mod scenarios;
 mod session_state;
 mod stream_clients;
 mod streams;

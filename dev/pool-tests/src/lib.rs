@@ -1,5 +1,0 @@
-//! The tests are in `tests/pools`. This library only has the README's samples compiled.
-
-#[cfg(doctest)]
-#[doc = include_str!("../../../README.md")]
-struct Readme;

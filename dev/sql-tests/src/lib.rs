@@ -1,1 +1,0 @@
-//! The tests of the SQL adapters are in `tests/sql`.
