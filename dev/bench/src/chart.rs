@@ -3,7 +3,6 @@
 pub(crate) struct Bar {
     pub(crate) label: String,
     pub(crate) ratio: f64,
-    pub(crate) target: f64,
 }
 
 const WIDTH: f64 = 860.0;
@@ -25,7 +24,7 @@ pub(crate) fn draw(bars: &[Bar]) -> String {
             bottom + 30.0
         ),
         r#"<rect width="100%" height="100%" fill="white"/>"#.to_owned(),
-        r#"<text x="12" y="24" font-size="14">Commits a second, as a ratio to each yardstick. A black mark is the target; orange misses it.</text>"#.to_owned(),
+        r#"<text x="12" y="24" font-size="14">Commits a second, as a ratio to each baseline</text>"#.to_owned(),
     ];
     for tick in TICKS {
         let x = place(tick);
@@ -35,18 +34,16 @@ pub(crate) fn draw(bars: &[Bar]) -> String {
             bottom + 18.0
         ));
     }
-    for (row, Bar { label, ratio, target }) in bars.iter().enumerate() {
-        let (y, end, mark) = (TOP + ROW * row as f64 + ROW / 2.0, place(*ratio), place(*target));
-        let colour = if ratio >= target { "#3b7dd8" } else { "#e08a2e" };
+    for (row, Bar { label, ratio }) in bars.iter().enumerate() {
+        let (y, end) = (TOP + ROW * row as f64 + ROW / 2.0, place(*ratio));
         lines.extend([
             format!(
                 r#"<text x="{}" y="{}" text-anchor="end">{label}</text>"#,
                 LABELS - 8.0,
                 y + 4.0
             ),
-            format!(r#"<path d="M{LABELS} {y}H{end:.0}" stroke="{colour}" stroke-width="16"/>"#),
-            format!(r#"<path d="M{mark:.0} {}v22" stroke="black" stroke-width="2"/>"#, y - 11.0),
-            format!(r#"<text x="{:.0}" y="{}">{ratio:.2}</text>"#, end.max(mark) + 6.0, y + 4.0),
+            format!(r##"<path d="M{LABELS} {y}H{end:.0}" stroke="#3b7dd8" stroke-width="16"/>"##),
+            format!(r#"<text x="{:.0}" y="{}">{ratio:.2}</text>"#, end + 6.0, y + 4.0),
         ]);
     }
     lines.join("\n") + "\n</svg>\n"

@@ -1,4 +1,4 @@
-//! Every workload beside its yardstick, alternating, each run in a process of its own.
+//! Every workload beside its baseline, alternating, each run in a process of its own.
 
 use std::collections::BTreeMap;
 use std::process::{Command, Stdio};
@@ -22,18 +22,18 @@ enum Run {
 
 use Run::{Bitronix, Ours};
 
-/// A run, its yardstick, and the least ratio that we aim for.
-const TARGETS: [(Run, Run, f64); 10] = [
-    (Ours("noop-1pc", 2), Ours("noop-1pc", 1), 1.6),
-    (Ours("noop-2pc", 1), Ours("fsync", 1), 0.9),
-    (Ours("noop-2pc-async", 4_096), Ours("fsync", 1), 50.0),
-    (Ours("noop-2pc", 64), Bitronix("noop-2pc", 64), 20.0),
-    (Ours("transfer", 1), Bitronix("transfer", 1), 1.8),
-    (Ours("transfer", 1), Ours("bare-transfer", 1), 1.0),
-    (Ours("transfer", 16), Bitronix("transfer", 16), 2.0),
-    (Ours("transfer", 16), Ours("bare-transfer", 16), 0.9),
-    (Ours("transfer-last-resource", 16), Ours("bare-transfer", 16), 1.1),
-    (Ours("transfer-shared-log", 16), Ours("transfer", 16), 0.7),
+/// Each run, and the baseline that it is divided by.
+const RATIOS: [(Run, Run); 10] = [
+    (Ours("noop-1pc", 2), Ours("noop-1pc", 1)),
+    (Ours("noop-2pc", 1), Ours("fsync", 1)),
+    (Ours("noop-2pc-async", 4_096), Ours("fsync", 1)),
+    (Ours("noop-2pc", 64), Bitronix("noop-2pc", 64)),
+    (Ours("transfer", 1), Bitronix("transfer", 1)),
+    (Ours("transfer", 1), Ours("bare-transfer", 1)),
+    (Ours("transfer", 16), Bitronix("transfer", 16)),
+    (Ours("transfer", 16), Ours("bare-transfer", 16)),
+    (Ours("transfer-last-resource", 16), Ours("bare-transfer", 16)),
+    (Ours("transfer-shared-log", 16), Ours("transfer", 16)),
 ];
 
 impl std::fmt::Display for Run {
@@ -92,7 +92,7 @@ fn stolen_ticks() -> Option<(f64, f64)> {
 pub(crate) fn run(time: Duration, rounds: usize, chart: Option<&str>) -> Result<()> {
     let databases = Databases::open()?;
     let mut order: Vec<Run> = Vec::new();
-    for run in TARGETS.iter().flat_map(|(run, yardstick, _)| [*run, *yardstick]) {
+    for run in RATIOS.iter().flat_map(|(run, baseline)| [*run, *baseline]) {
         if !order.contains(&run) {
             order.push(run);
         }
@@ -127,26 +127,22 @@ pub(crate) fn run(time: Duration, rounds: usize, chart: Option<&str>) -> Result<
         let cells = ["commits_per_second", "p50_microseconds", "p99_microseconds"].map(cell);
         println!("| {run} | {} |", cells.join(" | "));
     }
-    println!("\n| Workload, threads | Against | Ratio | Target | | Single rounds | On target |");
-    println!("|---|---|--:|--:|---|--:|--:|");
+    println!("\n| Workload, threads | Against | Ratio | Single rounds |");
+    println!("|---|---|--:|--:|");
     let rates = |run: &Run| -> Result<Vec<f64>> {
         let rate = |figures: &Figures| figures.get("commits_per_second").copied();
         results[run].iter().map(rate).collect::<Option<_>>().context("a run gave no rate")
     };
     let mut bars = Vec::new();
-    for (run, yardstick, target) in TARGETS {
-        let (ours, theirs) = (rates(&run)?, rates(&yardstick)?);
+    for (run, baseline) in RATIOS {
+        let (ours, theirs) = (rates(&run)?, rates(&baseline)?);
         let mut single: Vec<f64> = ours.iter().zip(&theirs).map(|(a, b)| a / b).collect();
         single.sort_by(f64::total_cmp);
         let (ours, theirs) = median(ours).zip(median(theirs)).context("no round was run")?;
         let ratio = ours / theirs;
-        let verdict = if ratio >= target { "met" } else { "missed" };
         let range = format!("{:.2} to {:.2}", single[0], single[rounds - 1]);
-        let met = single.iter().filter(|ratio| **ratio >= target).count();
-        println!(
-            "| {run} | {yardstick} | {ratio:.2} | {target} | {verdict} | {range} | {met} of {rounds} |"
-        );
-        bars.push(chart::Bar { label: format!("{run} ÷ {yardstick}"), ratio, target });
+        println!("| {run} | {baseline} | {ratio:.2} | {range} |");
+        bars.push(chart::Bar { label: format!("{run} ÷ {baseline}"), ratio });
     }
     if !stolen.is_empty() {
         println!("\nCPU time that the host took away, by round: {}.", stolen.join(", "));
