@@ -1,4 +1,4 @@
-//! The benchmark. `docs/performance.md` describes its workloads and its method.
+//! The benchmark and the soak test. `docs/performance.md` describes the workloads and the method.
 
 mod chart;
 mod compare;
@@ -7,7 +7,9 @@ mod databases;
 mod growth;
 mod meter;
 mod noop;
+mod overload;
 mod promptness;
+mod soak;
 mod transfer;
 
 use std::process::ExitCode;
@@ -21,7 +23,9 @@ const USAGE: &str = "usage: jta-bench WORKLOAD THREADS SECONDS
        jta-bench compare SECONDS ROUNDS [CHART.svg]
        jta-bench cost
        jta-bench growth
+       jta-bench overload SECONDS ROUNDS
        jta-bench promptness
+       jta-bench soak SECONDS
 workloads: noop-1pc, noop-2pc, noop-2pc-async, fsync,
            transfer, transfer-last-resource, transfer-shared-log, bare-transfer";
 
@@ -44,6 +48,12 @@ fn run(arguments: &[&str]) -> Result<()> {
         }
         ["cost"] => cost::run(),
         ["cost", transactions, branches] => cost::repeat(count(transactions)?, count(branches)?),
+        ["overload", time, rounds] => overload::run(seconds(time)?, count(rounds)?),
+        ["soak", time] => soak::run(seconds(time)?),
+        ["soak-service", postgres, mariadb, process, first, end, ref log @ ..] => {
+            let callers = first.parse()?..end.parse()?;
+            soak::service::run([postgres, mariadb], process.parse()?, callers, log.first().copied())
+        }
         ["promptness"] => promptness::run(),
         ["growth"] => growth::run(),
         ["growth", part, size] => growth::part(part, count(size)?),
