@@ -152,6 +152,8 @@ caught! {
     freeing_the_locks_of_other_branches: [FreesEveryLockOfTheConnection], by "locks_outlast", expecting "one phase) answers";
     freeing_the_lock_that_a_loser_wanted: [FreesTheLockThatALoserWanted], by "keeps_its_locks", expecting "one phase) answers";
     freeing_locks_on_retry: [PutsOffCommits(1), FreesLocksOnRetry], by "put_off", expecting "one phase) answers";
+    keeping_the_first_write_of_a_key: [KeepsTheFirstWrite], by "last_write_of", expecting "committed value";
+    running_a_local_transaction_in_a_branch: [LetsALocalTransactionTakeOver], by "run_inside", expecting "not visible";
     putting_a_commit_off_for_ever: [PutsOffCommits(usize::MAX)], by "two_phase_commit_applies", expecting "commit(x1) succeeds";
 
     listing_nothing_when_interrupted: [ListsNothingWhen(Condition::Interrupted)], by "scan_on_an_interrupted", expecting "the scan lists";

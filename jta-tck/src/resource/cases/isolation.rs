@@ -52,6 +52,15 @@ pub(super) fn commit_replaces_the_earlier_value(t: &Context) -> Check {
     c.complete(&new)
 }
 
+pub(super) fn last_write_of_a_key_in_a_branch_is_the_one_that_commits(t: &Context) -> Check {
+    t.require(Overwrite)?;
+    let (c, first) = t.working()?;
+    let last = Branch { key: first.key.clone(), ..t.more_work(&first.xid) };
+    t.if_possible(|| c.call(Op::Read(first.key.clone())).ok())?;
+    c.write(&last).ok()?;
+    c.complete(&last)
+}
+
 pub(super) fn rollback_restores_the_earlier_value(t: &Context) -> Check {
     let (c, old, new) = overwritten(t)?;
     c.vote(&new)?;

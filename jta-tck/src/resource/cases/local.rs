@@ -73,3 +73,14 @@ pub(super) fn local_commit_cannot_commit_a_branch(t: &Context) -> Check {
     t.invisible(&b)?;
     c.discard(&b)
 }
+
+pub(super) fn local_transaction_cannot_run_inside_a_branch(t: &Context) -> Check {
+    let (c, b) = t.working()?;
+    // A resource may take the begin as having no effect.
+    c.call(Op::BeginLocal).succeeded()?;
+    let more = t.more_work(&b.xid);
+    c.write(&more).succeeded()?;
+    c.call(Op::CommitLocal).succeeded()?;
+    c.discard(&b)?;
+    t.invisible(&more)
+}

@@ -127,6 +127,7 @@ macro_rules! __resource_cases {
                 branch_reads_its_own_writes "3.4",
                 concurrent_branches_end_independently "3.4",
                 commit_replaces_the_earlier_value "XAResource.commit",
+                last_write_of_a_key_in_a_branch_is_the_one_that_commits "XAResource.commit",
                 rollback_restores_the_earlier_value "XAResource.rollback",
                 prepared_branch_keeps_its_locks "jta-xa prepare",
                 locks_outlast_other_branches_and_the_connection "jta-xa prepare",
@@ -165,6 +166,7 @@ macro_rules! __resource_cases {
                 work_after_end_stays_out_of_the_branch "3.4.7",
                 work_during_a_suspension_stays_out_of_the_branch "3.4.7",
                 start_inside_a_local_transaction_is_refused "3.4.7",
+                local_transaction_cannot_run_inside_a_branch "3.4.7",
                 local_commit_cannot_commit_a_branch "3.4.7",
             }
             scan {

@@ -207,12 +207,16 @@ impl Connection {
         let committed = state.data.get(key).cloned();
         let mut new: Writes =
             value.map(|value| (key.to_owned(), value.to_owned())).into_iter().collect();
-        let pending = match &xid {
+        let keeps_first = state.has(KeepsTheFirstWrite);
+        let local =
+            state.has(LetsALocalTransactionTakeOver) && state.session(self.id).local.is_some();
+        let pending = match xid.as_ref().filter(|_| !local) {
             Some(xid) => Some(&mut state.branch(xid)?.writes),
             None => state.session(self.id).local.as_mut(),
         };
         if let Some(writes) = pending {
             let seen = writes.get(key).cloned().or(committed);
+            new.retain(|key, _| !(keeps_first && writes.contains_key(key)));
             writes.extend(new);
             state.locks.insert(key.to_owned(), owner);
             return Ok(seen);

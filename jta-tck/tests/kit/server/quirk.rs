@@ -105,6 +105,8 @@ pub(crate) enum Quirk {
     FreesEveryLockOfTheConnection,
     FreesTheLockThatALoserWanted,
     FreesLocksOnRetry,
+    KeepsTheFirstWrite,
+    LetsALocalTransactionTakeOver,
 
     // Scans.
     ListsNothingWhen(Condition),
