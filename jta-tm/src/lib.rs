@@ -3,7 +3,7 @@
 //!
 //! You do not need it for one database, whose own transactions are simpler and faster. With two or
 //! more, take this crate, `jta-pool`, and an adapter for each store: `jta-postgres`, `jta-mysql`,
-//! `jta-sqlx`, `jta-activemq`, `jta-redb` or `jta-xa-switch`.
+//! `jta-sqlx`, `jta-activemq`, `jta-jdbc`, `jta-redb` or `jta-xa-switch`.
 //!
 //! ```
 //! use jta_pool::Pool;

@@ -262,7 +262,7 @@ impl Store {
         self.ready(xid)?;
         if self.markers.contains_key(marker.transaction()) {
             self.complete(xid, BranchState::RolledBack);
-            return refuse(XaCode::RB_INTEGRITY, "the marker's key is taken or barred");
+            return refuse(XaCode::RB_INTEGRITY, "the marker's key is taken, or has a tombstone");
         }
         self.markers.insert(*marker.transaction(), Some(marker.clone()));
         self.complete(xid, BranchState::Committed);
