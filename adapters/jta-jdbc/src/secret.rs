@@ -3,6 +3,7 @@
 use percent_encoding::percent_decode_str;
 
 const MAX_SECRETS: usize = 256;
+const MAX_SHORT_SECRET: usize = 3;
 const SECRET_NAMES: [&str; 6] = ["password", "passwd", "pwd", "secret", "token", "encryptionkey"];
 
 /// The latest secrets, with the newest last.
@@ -52,8 +53,25 @@ impl Secrets {
     pub(crate) fn hide(&self, text: &str) -> String {
         let mut longest_first: Vec<_> = self.0.iter().collect();
         longest_first.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
-        longest_first.into_iter().fold(text.to_owned(), |text, secret| text.replace(secret, "***"))
+        longest_first.into_iter().fold(text.to_owned(), |text, secret| mask(&text, secret))
     }
+}
+
+/// A short secret is masked only where it is a word of its own. Gaps in other words would spell it.
+fn mask(text: &str, secret: &str) -> String {
+    if secret.len() > MAX_SHORT_SECRET {
+        return text.replace(secret, "***");
+    }
+    let (mut masked, mut copied) = (String::new(), 0);
+    for (start, _) in text.match_indices(secret) {
+        let end = start + secret.len();
+        let (before, after) = (&text[..start], &text[end..]);
+        if !before.ends_with(char::is_alphanumeric) && !after.starts_with(char::is_alphanumeric) {
+            masked = masked + &text[copied..start] + "***";
+            copied = end;
+        }
+    }
+    masked + &text[copied..]
 }
 
 #[cfg(test)]
