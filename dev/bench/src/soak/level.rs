@@ -23,7 +23,7 @@ impl Unit {
     /// markers are deleted in batches, and a table's file follows the rhythm of autovacuum.
     fn allowance(self, before: f64, run: Duration) -> f64 {
         match self {
-            Self::Memory => before * 1.05 + 1024.0 * 1024.0,
+            Self::Memory => before * 1.05 + 256.0 * 1024.0,
             Self::Handles => before * 1.1 + 4.0,
             Self::Tombstones if run < Duration::from_secs(3 * 3600) => f64::INFINITY,
             Self::Rows | Self::Tombstones => before * 1.1 + 100.0,
