@@ -123,7 +123,7 @@ final class CheckedSession implements Session {
         }
         require(!xid.equals(branch), XAER_DUPID, "the branch exists already");
         require(branch == null, XAER_RMERR, "the connection has not finished another branch");
-        statements.closeCursors();
+        closeCursors();
         try {
             // A database can end an association by itself, at a timeout of its own. Later
             // statements then land in a local transaction, which nothing ever commits, or find
@@ -231,7 +231,7 @@ final class CheckedSession implements Session {
         requireOpen(xid);
         requireOwn(xid);
         requireStage(Stage.ENDED);
-        statements.closeCursors();
+        closeCursors();
         if (rollbackOnly == null) {
             try {
                 if (lastSql != null) {
@@ -288,7 +288,7 @@ final class CheckedSession implements Session {
     }
 
     private void rollBackUnprepared() throws Failure {
-        statements.closeCursors();
+        closeCursors();
         if (driver.rollBackUnprepared(branch, !voting)) {
             release();
             return;
@@ -315,7 +315,7 @@ final class CheckedSession implements Session {
             return;
         }
         try {
-            driver.run(command);
+            driver.finish(command);
         } catch (Failure failure) {
             boolean gone = failure.isRollback() || failure.xaCode == XAER_NOTA;
             if (failure.isLoss() || own && (gone || failure.isHeuristic())) {
@@ -363,6 +363,7 @@ final class CheckedSession implements Session {
     @Override
     public Reply work(long owner, String sql, Work work) throws Failure {
         admit(owner);
+        noteCloseError();
         if (rollbackOnly != null) {
             throw rollbackOnly;
         }
@@ -416,6 +417,7 @@ final class CheckedSession implements Session {
     public void beginLocal(long owner) throws Failure {
         admitLocal(owner);
         require(stage == Stage.FREE, XAER_PROTO, "a local transaction is open already");
+        noteCloseError();
         try {
             driver.run(resource -> driver.connection.setAutoCommit(false));
         } catch (Failure failure) {
@@ -429,7 +431,7 @@ final class CheckedSession implements Session {
     public void endLocal(long owner, boolean commit) throws Failure {
         admitLocal(owner);
         require(stage == Stage.LOCAL, XAER_PROTO, "no local transaction is open");
-        statements.closeCursors();
+        closeCursors();
         try {
             if (commit && rollbackOnly != null) {
                 throw rollbackOnly;
@@ -444,6 +446,22 @@ final class CheckedSession implements Session {
     private void admitLocal(long owner) throws Failure {
         require(owner == NO_BRANCH, XAER_PROTO, "only the manager ends a branch's transaction");
         admit(owner);
+    }
+
+    private void closeCursors() {
+        statements.closeCursors();
+        noteCloseError();
+    }
+
+    /** A query runs on behind the rows that were read, and can lose a deadlock there. */
+    private void noteCloseError() {
+        Exception error = statements.takeCloseError();
+        if (error != null && stage != Stage.FREE && rollbackOnly == null) {
+            Failure failure = driver.statementFailure(error);
+            if (failure.xaCode != Failure.NO_CODE) {
+                markRollbackOnly(failure);
+            }
+        }
     }
 
     private void markRollbackOnly(Failure cause) {

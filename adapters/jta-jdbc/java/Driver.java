@@ -66,11 +66,28 @@ final class Driver implements AutoCloseable {
                 });
     }
 
+    /**
+     * Runs a call for a branch that may be prepared. A conflict, such as a wait for the lock of a
+     * backup, leaves that branch as it was, so only the driver's own code says that it rolled back.
+     */
+    void finish(Command command) throws Failure {
+        ask(
+                resource -> {
+                    command.run(resource);
+                    return null;
+                },
+                false);
+    }
+
     <T> T ask(Question<T> question) throws Failure {
+        return ask(question, true);
+    }
+
+    private <T> T ask(Question<T> question, boolean conflictRollsBack) throws Failure {
         try {
             return question.ask(resource);
         } catch (XAException error) {
-            Failure failure = Failure.of(error, codeOf(error));
+            Failure failure = Failure.of(error, codeOf(error, conflictRollsBack));
             if (isErrorCode(error.errorCode) || !failure.isLoss()) {
                 throw failure;
             }
@@ -84,7 +101,7 @@ final class Driver implements AutoCloseable {
     }
 
     /** The cause often says more than the code: that the connection failed, or of a conflict. */
-    private int codeOf(XAException error) {
+    private int codeOf(XAException error, boolean conflictRollsBack) {
         int code = error.errorCode;
         SQLException cause = Failure.sqlCause(error);
         if (cause != null && product.isLoss(cause)) {
@@ -92,7 +109,7 @@ final class Driver implements AutoCloseable {
         }
         boolean vague = code == XAER_RMERR || code == XAER_RMFAIL || code == XA_RBROLLBACK;
         int rollback = cause == null ? Failure.NO_CODE : product.rollbackCode(cause);
-        if (rollback != Failure.NO_CODE && (vague || !isErrorCode(code))) {
+        if (conflictRollsBack && rollback != Failure.NO_CODE && (vague || !isErrorCode(code))) {
             return rollback;
         }
         if (code == XAER_RMFAIL && product.family == Product.Family.POSTGRESQL) {
@@ -166,7 +183,7 @@ final class Driver implements AutoCloseable {
 
     void runOnAnotherConnection(Command command) throws Failure {
         try (Driver other = another()) {
-            other.run(command);
+            other.finish(command);
         }
     }
 
@@ -187,7 +204,7 @@ final class Driver implements AutoCloseable {
         Command rollback = resource -> resource.rollback(xid);
         try {
             try {
-                run(rollback);
+                finish(rollback);
             } catch (Failure failure) {
                 if (!failure.isLoss() || !product.keepsEndedBranches()) {
                     throw failure;

@@ -26,6 +26,7 @@ final class Screen {
                     "(?!(CREATE|DROP) TEMPORARY )(CREATE|ALTER|DROP|TRUNCATE|RENAME|GRANT|REVOKE"
                             + "|COMMENT|ANALYZE|CHECKPOINT|RUNSCRIPT|SCRIPT|SHUTDOWN"
                             + "|SET (TRANSACTION|SESSION CHARACTERISTICS|DATABASE|FILES)) .*");
+    private static final Pattern ISOLATION = Pattern.compile("SET (CURRENT )?ISOLATION .*");
     private static final Pattern PLAIN =
             Pattern.compile("(SELECT|INSERT|UPDATE|DELETE|MERGE|VALUES|WITH) .*");
 
@@ -50,7 +51,7 @@ final class Screen {
             if (commits || CONTROL.matcher(words).matches()) {
                 throw refusal(words, "begins or ends a transaction; use the manager, or begin()");
             }
-            if (inTransaction && product.definitionCommits && DEFINITION.matcher(words).matches()) {
+            if (inTransaction && commitsImplicitly(words)) {
                 throw refusal(words, "would commit the transaction in " + product.name);
             }
             if (product.isMySqlOrMariaDb()) {
@@ -58,6 +59,11 @@ final class Screen {
                 return;
             }
         }
+    }
+
+    private boolean commitsImplicitly(String words) {
+        return product.definitionCommits && DEFINITION.matcher(words).matches()
+                || product.family == Product.Family.DERBY && ISOLATION.matcher(words).matches();
     }
 
     /** Whether the text holds only statements that cannot leave a transaction open. */

@@ -24,6 +24,8 @@ final class Statements {
     private final Map<Long, Cursor> cursors = new HashMap<>();
     private final AtomicBoolean cancelling = new AtomicBoolean();
     private long opened;
+    /** What closing a cursor threw, which no caller has seen, or null. */
+    private Exception closeError;
 
     // Guarded by this. Both are null between calls.
     private Thread caller;
@@ -169,9 +171,16 @@ final class Statements {
             if (cursor != null) {
                 cursor.statement.close();
             }
-        } catch (SQLException | RuntimeException ignored) {
-            // Nobody wants its rows, and a failed connection shows at the next call.
+        } catch (SQLException | RuntimeException error) {
+            closeError = closeError == null ? error : closeError;
         }
+    }
+
+    /** Returns the first error from closing a cursor since the last call, or null. */
+    Exception takeCloseError() {
+        Exception error = closeError;
+        closeError = null;
+        return error;
     }
 
     void closeCursors() {

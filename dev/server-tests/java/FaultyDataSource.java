@@ -120,6 +120,8 @@ public final class FaultyDataSource implements XADataSource {
             case "throw-after":
                 call(real, called, arguments);
                 throw new XAException(code);
+            case "conflict":
+                throw new XAException(code).initCause(new SQLException("a lock is held", "40001"));
             case "bug":
                 throw new IllegalStateException("\u001b[31m" + derby.getDescription());
             case "halt-before":

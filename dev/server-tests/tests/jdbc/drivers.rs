@@ -95,6 +95,26 @@ fn a_procedure_that_leaves_a_transaction_open_poisons_no_connection() {
 }
 
 #[test]
+fn a_deadlock_behind_rows_that_nobody_reads_fails_the_local_commit() {
+    let shop = Shop::new(mariadb(&MariaDb::shared().database()));
+    shop.run("INSERT INTO $t SELECT seq, 0 FROM seq_1_to_320").unwrap();
+    let (loser, winner) = (shop.pool.get().unwrap(), shop.source.client().unwrap());
+    // InnoDB rolls back the transaction that has written less.
+    winner.begin().unwrap();
+    winner.execute(&shop.sql("INSERT INTO $t SELECT seq, 0 FROM seq_1001_to_1200"), &[]).unwrap();
+    loser.begin().unwrap();
+    loser.execute(&shop.sql("INSERT INTO $t VALUES (0, 0)"), &[]).unwrap();
+    let query = shop.sql("SELECT id, n, repeat('x', 1000) FROM $t ORDER BY id FOR UPDATE");
+    let rows = loser.rows(&query, &[]).unwrap();
+    winner.execute(&shop.sql("UPDATE $t SET n = 1 WHERE id = 1"), &[]).unwrap();
+    winner.rollback().unwrap();
+    drop(rows);
+    let committed = loser.commit();
+    assert!(!shop.ids().contains(&0));
+    assert!(committed.unwrap_err().is_transient());
+}
+
+#[test]
 fn postgres_reports_no_commit_after_a_failed_statement() {
     let shop = Shop::new(pgjdbc(&Postgres::shared().database()));
     let careless = || shop.insert(1).map(|()| drop(shop.run("SELECT 1 / 0")));

@@ -59,6 +59,32 @@ fn a_no_vote_leaves_no_locks_even_if_the_driver_keeps_the_branch() {
 }
 
 #[test]
+fn a_conflict_after_the_vote_is_no_rollback() {
+    for (code, expected) in [(0, XaCode::RM_FAIL), (-7, XaCode::RM_FAIL), (-3, XaCode::RM_ERR)] {
+        for method in ["commit", "rollback"] {
+            let (shop, branch) = (Shop::new(derby()), xid());
+            let properties = format!("method={method};fault=conflict;code={code}");
+            let connection = faulty(None, &properties).connect().unwrap();
+            connection.start(&branch, Flags::NONE).unwrap();
+            let insert = shop.sql("INSERT INTO $t VALUES (1, 0)");
+            connection.client(Gate::open()).execute(&insert, &[]).unwrap();
+            connection.end(&branch, Flags::SUCCESS).unwrap();
+            connection.prepare(&branch).unwrap();
+            let answer = match method {
+                "commit" => connection.commit(&branch, false),
+                _ => connection.rollback(&branch),
+            };
+            shop.source.connect().unwrap().commit(&branch, false).unwrap();
+            assert_eq!(
+                (answer.unwrap_err().code(), shop.ids()),
+                (expected, vec![1]),
+                "{properties}"
+            );
+        }
+    }
+}
+
+#[test]
 fn work_after_the_database_has_dropped_the_association_is_never_committed() {
     let shop = Shop::new(faulty(None, "method=prepareStatement;fault=abandon;code=2"));
     shop.tm.run(|| (1..=3).try_for_each(|id| shop.insert(id))).unwrap_err();

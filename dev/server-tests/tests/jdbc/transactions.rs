@@ -77,6 +77,20 @@ fn a_local_transaction_that_is_left_open_never_reaches_the_next_borrower() {
 }
 
 #[test]
+fn setting_the_isolation_level_never_commits_a_local_transaction() {
+    let shop = Shop::new(derby());
+    let client = shop.source.client().unwrap();
+    client.begin().unwrap();
+    client.execute(&shop.sql("INSERT INTO $t VALUES (1, 0)"), &[]).unwrap();
+    let answers =
+        ["SET ISOLATION RR", "set current isolation = cs"].map(|sql| client.execute(sql, &[]));
+    client.rollback().unwrap();
+    assert_eq!(shop.ids(), [0; 0]);
+    answers.into_iter().for_each(|answer| says(answer.unwrap_err(), "would commit"));
+    client.execute("SET ISOLATION RR", &[]).unwrap();
+}
+
+#[test]
 fn the_loser_of_a_deadlock_is_retried_even_if_it_ignores_its_error() {
     let (shop, both_hold_one, losses) = (Shop::new(derby()), Barrier::new(2), AtomicU32::new(0));
     shop.run("INSERT INTO $t VALUES (1, 0), (2, 0)").unwrap();
