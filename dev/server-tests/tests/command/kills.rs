@@ -6,6 +6,7 @@ use jta_mysql::MySqlSource;
 use jta_postgres::PgSource;
 use jta_servers::{Database, Fault, MariaDb, PATIENCE, Postgres, Proxy, Settings, wait_until};
 use jta_tm::{Manager, TransactionManager};
+use jta_xa::XaDataSource;
 
 use crate::pair::{Pair, crash, log_id, ours};
 use crate::workdir::{Running, WorkDir};
@@ -139,6 +140,15 @@ fn a_last_resource_commit_that_arrives_after_recovery_is_refused() {
     }
 }
 
+/// A last resource's first connection creates the table.
+fn create_markers(url: &str) {
+    if url.starts_with("postgres") {
+        jta_postgres::PgSource::new(url).unwrap().last_resource().connect().unwrap();
+    } else {
+        jta_mysql::MySqlSource::new(url).unwrap().last_resource().connect().unwrap();
+    }
+}
+
 #[test]
 fn recovery_outwaits_a_last_resource_commit_that_the_server_is_still_running() {
     // Each trigger holds the marker's transaction open until the sequence is set high.
@@ -153,7 +163,7 @@ fn recovery_outwaits_a_last_resource_commit_that_the_server_is_still_running() {
         (with_postgres_last(), postgres, "'gate'", "last_value", "ON CONFLICT"),
     ] {
         let (dir, last) = (WorkDir::new(), &pair.0[1]);
-        dir.jta(&format!("check --last-resource b {}", pair.flags())).exits(0);
+        create_markers(&last.url());
         last.sql(&format!("CREATE SEQUENCE gate CACHE 1;\n{trigger}"));
         let proxy = Proxy::start(last.port());
         let process = commit_through(&dir, &pair, &proxy);
