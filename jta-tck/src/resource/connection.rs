@@ -252,7 +252,8 @@ impl<'t> Connection<'t> {
         self.submit(&Worker::spawn(), op, " on another thread", Some(barrier))
     }
 
-    /// Makes one call right after another, and counts them in `made`. The first error ends the run.
+    /// Makes one call right after another, and counts them in `made`. The first error ends the run,
+    /// but a call that answers `XA_RETRY` gets three more tries.
     pub(super) fn send_all(
         &self,
         ops: Vec<Op>,
@@ -262,7 +263,12 @@ impl<'t> Connection<'t> {
         let inner = self.inner()?;
         Ok(self.session.thread.submit(move || {
             ops.into_iter().find_map(|op| {
-                let result = inner.call(&op);
+                let mut result = inner.call(&op);
+                for _ in 0..3 {
+                    if result.as_ref().is_err_and(|error| error.code() == XaCode::RETRY) {
+                        result = inner.call(&op);
+                    }
+                }
                 made.fetch_add(1, Ordering::SeqCst);
                 result.err().map(|error| (op, error))
             })

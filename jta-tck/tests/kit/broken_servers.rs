@@ -211,7 +211,7 @@ caught! {
 #[test]
 fn crash_under_open_connections_finds_what_a_quiet_restart_cannot() {
     let (open, middle) = ("open_connections", "middle_of_calls");
-    let defects: [(&[Quirk], &str); 11] = [
+    let defects: [(&[Quirk], &str); 12] = [
         (&[ListsNothingWhen(Condition::Crashed)], open),
         (&[ScansInPagesOf(2), EndsTheScanWhenCrashed], open),
         (&[ForcesOnlyOnClose], open),
@@ -222,6 +222,7 @@ fn crash_under_open_connections_finds_what_a_quiet_restart_cannot() {
         (&[AcknowledgesWhenCrashed(Call::Rollback)], open),
         (&[LogsInTwoSteps(Entry::Prepare)], middle),
         (&[LogsInTwoSteps(Entry::Commit)], middle),
+        (&[PutsOffCommits(1), LogsInTwoSteps(Entry::Commit)], middle),
         (&[LogsInTwoSteps(Entry::OnePhaseCommit)], middle),
     ];
     for (quirks, case) in defects {

@@ -66,7 +66,6 @@ fn survives(
     let c = audit(t, &branches)?;
     match &branches[0] {
         (work, Expected::Prepared) => work.commits_with_its_locks(t, &c),
-        (work, Expected::Heuristic { .. }) => c.forget(&work.branch).ok(),
         _ => Ok(()),
     }
 }
@@ -110,13 +109,19 @@ pub(super) fn restart_right_after_a_sent_commit_keeps_it(t: &Context) -> Check {
 }
 
 pub(super) fn restart_right_after_a_heuristic_outcome_keeps_it(t: &Context) -> Check {
-    [true, false].into_iter().try_for_each(|committed| {
-        survives(t, |c| {
-            let work = Work::prepared(t, c)?;
-            t.complete_heuristically(&work.branch, heuristic(committed))?;
-            Ok((work, Expected::Heuristic { committed }))
-        })
-    })
+    let mut branches = Vec::new();
+    for committed in [true, false] {
+        let work = Work::prepared(t, &t.connect()?)?;
+        let branch = work.branch.clone();
+        t.complete_heuristically(&branch, heuristic(committed))?;
+        branches.push((work, Expected::Heuristic { committed }));
+        t.restart()?;
+        audit(t, &branches)?.forget(&branch).ok()?;
+        if let Some((_, expected)) = branches.last_mut() {
+            *expected = Expected::Forgotten { committed };
+        }
+    }
+    Ok(())
 }
 
 fn write_locally(t: &Context, c: &Connection) -> Check<(Work, Expected)> {
