@@ -143,9 +143,9 @@ fn a_last_resource_commit_that_arrives_after_recovery_is_refused() {
 /// A last resource's first connection creates the table.
 fn create_markers(url: &str) {
     if url.starts_with("postgres") {
-        jta_postgres::PgSource::new(url).unwrap().last_resource().connect().unwrap();
+        PgSource::new(url).unwrap().last_resource().connect().unwrap();
     } else {
-        jta_mysql::MySqlSource::new(url).unwrap().last_resource().connect().unwrap();
+        MySqlSource::new(url).unwrap().last_resource().connect().unwrap();
     }
 }
 
