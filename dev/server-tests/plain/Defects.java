@@ -7,6 +7,7 @@ import java.util.List;
 import java.util.concurrent.CyclicBarrier;
 import java.util.concurrent.FutureTask;
 import java.util.concurrent.TimeUnit;
+import java.util.function.BiFunction;
 import javax.sql.XADataSource;
 import javax.transaction.xa.Xid;
 
@@ -97,8 +98,16 @@ public final class Defects {
         return c2.insert(1).equals("SQL state 40XL1");
     }
 
-    /** Prints only the round in which it happens. */
     boolean racingCallsBothSucceed() throws Exception {
+        return succeedsBesideACommit(Session::rollback);
+    }
+
+    boolean oneBranchCommitsTwice() throws Exception {
+        return succeedsBesideACommit(Session::commit);
+    }
+
+    /** Prints only the round in which it happens. */
+    private boolean succeedsBesideACommit(BiFunction<Session, Xid, String> call) throws Exception {
         first();
         PrintStream out = System.out;
         for (int round = 1; round <= 100_000; round++) {
@@ -111,16 +120,16 @@ public final class Defects {
             boolean prepared = c1.vote(xid, 1);
             System.out.println("(two threads make the next two calls at once)");
             CyclicBarrier barrier = new CyclicBarrier(2);
-            FutureTask<String> rollback =
+            FutureTask<String> rival =
                     new FutureTask<>(
                             () -> {
                                 barrier.await();
-                                return c2.rollback(xid);
+                                return call.apply(c2, xid);
                             });
-            new Thread(rollback).start();
+            new Thread(rival).start();
             barrier.await();
             boolean committed = c1.commit(xid).equals(OK);
-            if (rollback.get().equals(OK) && committed && prepared) {
+            if (rival.get().equals(OK) && committed && prepared) {
                 trace.writeTo(out);
                 out.flush();
                 return true;
@@ -149,6 +158,9 @@ public final class Defects {
     boolean cancelLeavesALockWait() throws SQLException, InterruptedException {
         Session c1 = first();
         Session c2 = connect();
+        if (arguments[2].startsWith("jdbc:h2:")) {
+            c2.execute("SET LOCK_TIMEOUT 60000");
+        }
         c1.start(X1);
         c1.insert(1);
         c2.start(X2);

@@ -184,6 +184,13 @@ const PREPARED_TWICE: Defect = Defect {
     ],
 };
 
+const NO_CANCEL: Defect = Defect {
+    title: "A statement that waits for a lock cannot be cancelled",
+    consequence: "After a timeout, a branch keeps its own locks until that wait ends.",
+    program: "cancelLeavesALockWait",
+    patterns: &["got: the driver cannot stop its call"],
+};
+
 const H2: &[Defect] = &[
     Defect {
         title: "Closing a connection rolls its prepared branch back",
@@ -224,6 +231,15 @@ const H2: &[Defect] = &[
         ],
     },
     PREPARED_TWICE,
+    NO_CANCEL,
+    Defect {
+        title: "Two commits that race can both succeed",
+        consequence: "The work is committed once, so this does no harm by itself.",
+        program: "oneBranchCommitsTwice",
+        patterns: &[
+            ".commit(…in a race -> ok….commit(…in a race -> ok…got: each call says that it won",
+        ],
+    },
     Defect {
         title: "A connection starts no branch after another has committed its last",
         consequence: "A pool closes that connection.",
@@ -248,6 +264,8 @@ const HSQLDB: &[Defect] = &[
         program: "crashLosesAPreparedBranch",
         patterns: &[
             "-> the vote Commit…restart…expected: the scan lists ",
+            // The trace of a long list begins after the restart that lost its first branch.
+            "earlier calls)…expected: the scan lists each of…XIDs, x1 0 times\n",
             "-> the vote Commit…restart…expected: the committed value…got: None",
         ],
     },
@@ -262,12 +280,7 @@ const HSQLDB: &[Defect] = &[
         program: "racingCallsBothSucceed",
         patterns: &["in a race -> ok…in a race -> ok…got: each call says that it won"],
     },
-    Defect {
-        title: "A statement that waits for a lock cannot be cancelled",
-        consequence: "After a timeout, a branch keeps its own locks until it gets that one.",
-        program: "cancelLeavesALockWait",
-        patterns: &["got: the driver cannot stop its call"],
-    },
+    NO_CANCEL,
 ];
 
 const BERKELEY_DB: &[Defect] = &[
