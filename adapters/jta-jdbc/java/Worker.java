@@ -14,6 +14,8 @@ final class Worker {
     private static final long CANCEL_INTERVAL_MILLIS = 100;
     /** A call that outlasts this many cancellations has its connection aborted. */
     private static final int CANCELLATIONS = 20;
+    /** Embedded Derby always heeds an interrupt, so only a busy machine makes it slow. */
+    private static final int INTERRUPTS = 200;
 
     private static final long CLOSE_LIMIT_MILLIS = 30_000;
 
@@ -93,8 +95,10 @@ final class Worker {
         if (!submit(task)) {
             return false;
         }
+        boolean heeds = driver != null && driver.product.isStoppedByThreadInterrupt();
+        int rounds = heeds ? INTERRUPTS : CANCELLATIONS;
         // A driver ignores a cancellation that comes just before its statement begins.
-        for (int round = 0; round < CANCELLATIONS && reached.getCount() > 0; round++) {
+        for (int round = 0; round < rounds && reached.getCount() > 0; round++) {
             if (statements != null) {
                 statements.cancel();
             }

@@ -1,6 +1,7 @@
 import java.io.ByteArrayOutputStream;
 import java.io.PrintStream;
 import java.net.URI;
+import java.sql.PreparedStatement;
 import java.sql.SQLException;
 import java.sql.Statement;
 import java.util.List;
@@ -164,14 +165,14 @@ public final class Defects {
         c1.start(X1);
         c1.insert(1);
         c2.start(X2);
-        Statement statement = c2.connection.createStatement();
-        Session.Action insert = () -> statement.execute("INSERT INTO plain VALUES (1)");
-        Thread writer = new Thread(() -> c2.run("insert(1)", insert));
+        String insert = "INSERT INTO plain VALUES (1)";
+        PreparedStatement statement = c2.connection.prepareStatement(insert);
+        Thread writer = new Thread(() -> c2.run("insert(1)", statement::execute));
         writer.start();
         System.out.println("c2.insert(1) waits for the lock");
         pause(3);
-        Thread canceller = new Thread(() -> c2.run("statement.cancel()", statement::cancel));
-        canceller.start();
+        System.out.println("another thread calls cancel() on that PreparedStatement");
+        new Thread(() -> c2.run("cancel()", statement::cancel)).start();
         TimeUnit.SECONDS.sleep(1);
         pause(5);
         System.out.println("c2.insert(1) " + (writer.isAlive() ? "still waits" : "has ended"));

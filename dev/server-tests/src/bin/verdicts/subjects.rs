@@ -185,7 +185,7 @@ const PREPARED_TWICE: Defect = Defect {
 };
 
 const NO_CANCEL: Defect = Defect {
-    title: "A statement that waits for a lock cannot be cancelled",
+    title: "A prepared statement that waits for a lock cannot be cancelled",
     consequence: "After a timeout, a branch keeps its own locks until that wait ends.",
     program: "cancelLeavesALockWait",
     patterns: &["got: the driver cannot stop its call"],
