@@ -7,6 +7,7 @@
 #include <db.h>
 #include <pthread.h>
 #include <signal.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <string.h>
@@ -53,16 +54,23 @@ static int call(const char *text, entry *function, XID *xid, long flags) {
 
 static bool open_switch(void) { return db_xa_switch.open(home, RMID, 0) == XA_OK; }
 
+static DB *records;
+
+static bool open_records(void) {
+    u_int32_t flags = DB_CREATE | DB_AUTO_COMMIT | DB_THREAD;
+    return open_switch() && db_create(&records, NULL, DB_XA_CREATE) == 0 &&
+           records->open(records, NULL, "plain.db", NULL, DB_BTREE, flags, 0600) == 0;
+}
+
+static bool put(void) {
+    DBT key = {.data = "k", .size = 1}, value = {.data = "v", .size = 1};
+    return records->put(records, NULL, &key, &value, 0) == 0;
+}
+
 /* Takes the branch x1, which writes one record, as far as a yes vote. */
 static bool vote(void) {
-    DB *records;
-    DBT key = {.data = "k", .size = 1}, value = {.data = "v", .size = 1};
-    u_int32_t flags = DB_CREATE | DB_AUTO_COMMIT;
     bool written =
-        open_switch() && db_create(&records, NULL, DB_XA_CREATE) == 0 &&
-        records->open(records, NULL, "plain.db", NULL, DB_BTREE, flags, 0600) == 0 &&
-        call("xa_start(x1)", db_xa_switch.start, &x1, 0) == XA_OK &&
-        records->put(records, NULL, &key, &value, 0) == 0;
+        open_records() && call("xa_start(x1)", db_xa_switch.start, &x1, 0) == XA_OK && put();
     return written && puts("put(k, v) -> 0") >= 0 &&
            call("xa_end(x1)", db_xa_switch.end, &x1, TMSUCCESS) == XA_OK &&
            call("xa_prepare(x1)", db_xa_switch.prepare, &x1, 0) == XA_OK;
@@ -97,12 +105,16 @@ static bool lengths_are_ignored(void) {
 }
 
 static pthread_barrier_t barrier;
+static atomic_uint arrivals;
 static XID raced;
 
 static void *commit_in_each_round(void *unused) {
     if (!open_switch()) _exit(NOT_BEGUN);
     for (;;) {
         pthread_barrier_wait(&barrier);
+        /* A barrier wakes the threads one after the other, and the race takes microseconds. */
+        atomic_fetch_add(&arrivals, 1);
+        while (atomic_load(&arrivals) % 2 != 0) continue;
         db_xa_switch.commit(&raced, RMID, 0);
         pthread_barrier_wait(&barrier);
     }
@@ -113,13 +125,13 @@ static void *commit_in_each_round(void *unused) {
 static void race(void) {
     pthread_t threads[2];
     pthread_barrier_init(&barrier, NULL, 3);
-    if (!open_switch()) _exit(NOT_BEGUN);
+    if (!open_records()) _exit(NOT_BEGUN);
     for (int at = 0; at < 2; at++) pthread_create(&threads[at], NULL, commit_in_each_round, NULL);
     for (int round = 0; round < 100000; round++) {
         raced = (XID){7, sizeof round, 0, ""};
         memcpy(raced.data, &round, sizeof round);
         alarm(30);
-        if (db_xa_switch.start(&raced, RMID, 0) != XA_OK ||
+        if (db_xa_switch.start(&raced, RMID, 0) != XA_OK || !put() ||
             db_xa_switch.end(&raced, RMID, TMSUCCESS) != XA_OK ||
             db_xa_switch.prepare(&raced, RMID, 0) != XA_OK) {
             _exit(round == 0 ? NOT_BEGUN : 1);
