@@ -27,7 +27,7 @@ impl Unit {
             Self::Handles => before * 1.1 + 4.0,
             Self::Tombstones if run < Duration::from_secs(3 * 3600) => f64::INFINITY,
             Self::Rows | Self::Tombstones => before * 1.1 + 100.0,
-            Self::StoredBytes => before * 1.2 + 256.0 * 1024.0,
+            Self::StoredBytes => before * 1.1 + 64.0 * 1024.0,
         }
     }
 }
