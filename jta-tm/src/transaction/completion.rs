@@ -27,6 +27,20 @@ use crate::recovery::Entry;
 
 /// The ways in.
 impl Tx {
+    /// Ends it, and takes it off the calling thread if it is there.
+    #[inline]
+    pub(crate) fn end_released(&self, intent: Intent) -> Result<CompletionResult> {
+        let context = self.coordinator().context();
+        let released = context.release(self);
+        self.end_blocking(intent).inspect_err(|_| context.restore(released))
+    }
+
+    #[inline]
+    pub(crate) fn end_blocking(&self, intent: Intent) -> Result<CompletionResult> {
+        self.check_own()?;
+        self.complete_blocking(intent)
+    }
+
     /// Completes an active transaction, or reports on one that the manager has aborted.
     pub(crate) async fn complete(
         &self,

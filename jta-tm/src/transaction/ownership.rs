@@ -57,20 +57,6 @@ impl Tx {
         Ok(())
     }
 
-    /// Ends it, and takes it off the calling thread if it is there.
-    #[inline]
-    pub(crate) fn end_released(&self, intent: Intent) -> Result<CompletionResult> {
-        let context = self.coordinator().context();
-        let released = context.release(self);
-        self.end_blocking(intent).inspect_err(|_| context.restore(released))
-    }
-
-    #[inline]
-    pub(crate) fn end_blocking(&self, intent: Intent) -> Result<CompletionResult> {
-        self.check_own()?;
-        self.complete_blocking(intent)
-    }
-
     /// The error of work that began this transaction and returned without ending it. `rollback` is
     /// how the rollback of it went.
     #[cold]
