@@ -67,7 +67,12 @@ impl Site {
     }
 
     fn wait_until_collected(&self) {
-        wait_until("the tombstone is collected", || self.collect() == 0);
+        // InnoDB renews its list of transactions only once nobody has read it for 0.1 s.
+        let pause = self.driver.pick("SELECT 0", "DO SLEEP(0.2)");
+        wait_until("the tombstone is collected", || {
+            self.database.sql(pause);
+            self.collect() == 0
+        });
     }
 }
 
