@@ -1,0 +1,1 @@
+//! PostgreSQL, MariaDB and MySQL as XA resources for jta, as connections of diesel and diesel-async.

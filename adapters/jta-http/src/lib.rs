@@ -1,0 +1,1 @@
+//! One jta transaction across services, over HTTP.

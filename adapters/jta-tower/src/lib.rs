@@ -1,0 +1,1 @@
+//! A tower layer that runs each request in a jta transaction.

@@ -1,0 +1,1 @@
+//! The transactional attribute of jta.
