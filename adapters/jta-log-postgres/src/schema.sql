@@ -16,6 +16,7 @@ CREATE TABLE jta_log_incarnation (
 -- One row for each instance. All that an instance owns changes only under a lock on that row, and a
 -- takeover sets expires to null. Every write raises the epoch, which is in the key so that a write
 -- finds the row at once while an old transaction keeps the server from removing dead versions.
+-- The threshold of autovacuum stays low, because a crash or a failover resets the count of dead rows.
 CREATE TABLE jta_log_lease (
     incarnation bigint REFERENCES jta_log_incarnation ON DELETE CASCADE,
     epoch bigint,
@@ -23,7 +24,6 @@ CREATE TABLE jta_log_lease (
     PRIMARY KEY (incarnation, epoch)
 ) WITH (
     autovacuum_vacuum_scale_factor = 0,
-    autovacuum_vacuum_threshold = 10000,
     vacuum_truncate = false
 );
 
@@ -34,7 +34,6 @@ CREATE TABLE jta_log_record (
     PRIMARY KEY (incarnation, counter)
 ) WITH (
     autovacuum_vacuum_scale_factor = 0,
-    autovacuum_vacuum_threshold = 10000,
     vacuum_truncate = false
 );
 
