@@ -24,6 +24,8 @@ pub(crate) struct Facts {
     pub(crate) identity: String,
     /// Who a new session is: PostgreSQL's `session_user`, or MySQL's `CURRENT_ROLE()`.
     pub(crate) account: String,
+    /// The server lets a session choose its TCP keepalive, and nobody has configured it.
+    pub(crate) sets_keepalive: bool,
     pub(crate) isolation_level: Option<IsolationLevel>,
     /// Set if the session is reached through a pooler.
     pub(crate) pooler: Option<Pooler>,
@@ -91,8 +93,15 @@ pub(crate) struct Activity {
     /// The age in seconds of the oldest open transaction, or the longest silence of a session. No
     /// branch that has ended, and may still commit, is older.
     pub(crate) oldest_branch: i64,
+    /// By how many seconds a later look may find one of these branches to have begun after `now`.
+    pub(crate) margin: i64,
     /// The ids of the sessions that are running a message.
     pub(crate) busy: HashSet<u64>,
+}
+
+impl Activity {
+    /// The margin where nothing rules out a jump of the server's clock.
+    pub(crate) const CLOCK_JUMP: i64 = 3600;
 }
 
 /// What an error means, whichever server sent it.

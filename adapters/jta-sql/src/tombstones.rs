@@ -12,8 +12,8 @@
 //! server's restart proves that. Behind a pooler the silence of a server's session says nothing of a
 //! client, so there a last resource begins its transaction before its branch ends.
 //!
-//! The column `settled` of a tombstone holds the time at which a collection first saw it. The
-//! argument needs the server's clock not to jump by more than [`MARGIN`].
+//! The column `settled` of a tombstone holds the time at which a collection first saw it, plus a
+//! [margin](Activity::margin) for the server's clock. Every session must have begun after that.
 
 use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
@@ -25,10 +25,8 @@ use crate::dialect::{Activity, Sql, from_hex, malformed, number};
 use crate::session::SessionGuard;
 use crate::{Connection, Failure, Wire};
 
-/// How much older than every branch a tombstone must be, in seconds.
-const MARGIN: i64 = 3600;
 /// The least time between two collections by one source.
-const INTERVAL: Duration = Duration::from_secs(300);
+const INTERVAL: Duration = Duration::from_secs(60);
 /// The most tombstones that one collection looks at.
 const MOST: usize = 10_000;
 /// How often a collection looks for the sessions that were busy to be idle.
@@ -103,11 +101,11 @@ impl<W: Wire> Connection<W> {
             let found = tombstones.iter().filter(|(_, time)| times.contains(time));
             found.map(|(key, _)| key.as_slice()).collect()
         };
-        let stamp = format!("UPDATE {table} SET settled = {}", activity.now);
+        let stamp = format!("UPDATE {table} SET settled = {}", activity.now + activity.margin);
         let unstamped = format!("length(payload) = 0 AND settled < {FIRST_TIME}");
         self.change_rows(guard, &stamp, &keys(0..FIRST_TIME), &unstamped).await?;
 
-        let horizon = activity.now - activity.oldest_branch - MARGIN;
+        let horizon = activity.now - activity.oldest_branch;
         let expired = keys(FIRST_TIME..horizon);
         if expired.is_empty() || !self.busy_sessions_finish(guard, activity).await? {
             return Ok(());

@@ -13,20 +13,17 @@ pub(super) enum Unit {
     /// Threads, descriptors or sessions.
     Handles,
     Rows,
-    /// Rows that a last resource keeps for an hour after a fault. Only a longer run sees them level.
-    Tombstones,
     StoredBytes,
 }
 
 impl Unit {
     /// The most that still counts as level after `before`. Pools fill and empty with the bursts,
     /// markers are deleted in batches, and a table's file follows the rhythm of autovacuum.
-    fn allowance(self, before: f64, run: Duration) -> f64 {
+    fn allowance(self, before: f64) -> f64 {
         match self {
             Self::Memory => before * 1.05 + 256.0 * 1024.0,
             Self::Handles => before * 1.1 + 4.0,
-            Self::Tombstones if run < Duration::from_secs(3 * 3600) => f64::INFINITY,
-            Self::Rows | Self::Tombstones => before * 1.1 + 100.0,
+            Self::Rows => before * 1.1 + 40.0,
             Self::StoredBytes => before * 1.1 + 64.0 * 1024.0,
         }
     }
@@ -67,7 +64,7 @@ impl Samples {
                     .with_context(|| format!("quarter {number} has no sample of the {name}"))
             };
             let [first, second, third, last] = [quarter(1)?, quarter(2)?, quarter(3)?, quarter(4)?];
-            let allowed = unit.allowance(third, run);
+            let allowed = unit.allowance(third);
             println!(
                 "| {name} | {first:.0} | {second:.0} | {third:.0} | {last:.0} | {allowed:.0} |"
             );

@@ -108,8 +108,7 @@ impl Servers {
         for line in postgres.sql(&queries.join(" UNION ALL ")).lines() {
             let (name, size) = line.split_once('\t').context("a size has no name")?;
             let unit = match name.split(' ').next() {
-                Some("rows") => Unit::Rows,
-                Some("tombstones") => Unit::Tombstones,
+                Some("rows" | "tombstones") => Unit::Rows,
                 Some("bytes") => Unit::StoredBytes,
                 _ => Unit::Handles,
             };

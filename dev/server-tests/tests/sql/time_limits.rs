@@ -104,14 +104,35 @@ fn an_idle_socket_is_probed_after_a_minute(driver: Driver) {
         "SELECT SUBSTRING_INDEX(host, ':', -1) FROM information_schema.processlist \
          WHERE id = CONNECTION_ID()",
     );
-    let port: u16 = connection.run(query).unwrap().unwrap().parse().unwrap();
+    wait_for_keepalive(CLIENT_END, &connection.run(query).unwrap().unwrap());
+}
+
+fn the_server_probes_an_idle_socket_unless_it_has_a_setting_of_its_own(driver: Driver) {
+    let rig = Rig::new(driver);
+    let connection = rig.connect();
+    assert!(connection.reset().unwrap());
+    wait_for_keepalive(SERVER_END, &connection.run("SELECT inet_client_port()").unwrap().unwrap());
+
+    let database = jta_servers::Postgres::shared().database();
+    let name = database.sql("SELECT current_database()");
+    database.sql(&format!("ALTER DATABASE {name} SET tcp_keepalives_idle = 500"));
+    let idle = Rig::on(driver, &database).connect().run("SHOW tcp_keepalives_idle");
+    assert_eq!(idle.unwrap().unwrap(), "500");
+}
+
+/// The column of `/proc/net/tcp` that has the client's port, in the line of each end.
+const CLIENT_END: usize = 1;
+const SERVER_END: usize = 2;
+
+fn wait_for_keepalive(end: usize, client_port: &str) {
+    let port: u16 = client_port.parse().unwrap();
     // The sixth column has the kind of the pending timer, and its hundredths of a second.
     wait_until("the keepalive timer runs", || {
         let sockets = fs::read_to_string("/proc/net/tcp").unwrap();
         sockets.lines().any(|line| {
             let columns: Vec<_> = line.split_whitespace().collect();
             let timer = columns[5].strip_prefix("02:").map(|left| u32::from_str_radix(left, 16));
-            columns[1].ends_with(&format!(":{port:04X}"))
+            columns[end].ends_with(&format!(":{port:04X}"))
                 && timer.is_some_and(|left| left.unwrap() <= 6000)
         })
     });
@@ -125,3 +146,4 @@ on!(every_driver:
 );
 on!([Postgres, MySql]: a_ping_and_a_start_end_at_the_pools_deadline);
 on!([Postgres, TokioPostgres, MySql]: an_idle_socket_is_probed_after_a_minute);
+on!([Postgres, SqlxPostgres]: the_server_probes_an_idle_socket_unless_it_has_a_setting_of_its_own);

@@ -51,18 +51,23 @@ impl Site {
         self.collect_as(&self.database.url())
     }
 
-    /// Writes a tombstone, and takes away the hour that it would stay in any case.
-    fn settle_an_hour_ago(&self, id: &TransactionId) {
-        let before = self.now();
+    fn stamp(&self) -> i64 {
+        self.database.number("SELECT settled FROM jta_markers WHERE length(payload) = 0")
+    }
+
+    /// Writes a tombstone, and takes away the hour that it would stay on MySQL in any case.
+    fn settle_long_ago(&self, id: &TransactionId) {
+        let (before, margin) = (self.now(), self.driver.pick(0, 3600));
         assert_eq!(self.connect().settle(id).unwrap(), None);
         assert_eq!(self.collect(), 1);
-        let stamp =
-            self.database.number("SELECT settled FROM jta_markers WHERE length(payload) = 0");
+        let stamp = self.stamp() - margin;
         assert!((before..=self.now()).contains(&stamp), "{stamp} is not the time");
-        assert_eq!(self.collect(), 1);
-        // The servers give whole seconds.
-        self.database
-            .sql("UPDATE jta_markers SET settled = settled - 3598 WHERE length(payload) = 0");
+        if margin > 0 {
+            assert_eq!(self.collect(), 1);
+            // The ages that these servers give are whole seconds.
+            let update = format!("UPDATE jta_markers SET settled = {stamp} + 2");
+            self.database.sql(&format!("{update} WHERE length(payload) = 0"));
+        }
         wait_until("the tombstone is old enough", || self.now() > stamp + 3);
     }
 
@@ -82,7 +87,7 @@ fn a_tombstone_outlasts_a_frozen_branch(product: Product, driver: Driver) {
     let kept = frozen.ended(&insert(&fresh()));
     frozen.commit_with_marker(&kept, &marker(&kept)).unwrap();
     let xid = frozen.ended(&insert(&key));
-    site.settle_an_hour_ago(marker(&xid).transaction());
+    site.settle_long_ago(marker(&xid).transaction());
     assert_eq!(site.collect(), 1);
     assert_eq!(code(frozen.commit_with_marker(&xid, &marker(&xid))), XaCode::RB_INTEGRITY);
 
@@ -115,7 +120,7 @@ fn a_tombstone_outlasts_a_frozen_branch_that_ran_no_statement() {
     let (frozen, xid) = (site.connect(), xid());
     frozen.start(&xid, Flags::NONE).unwrap();
     frozen.end(&xid, Flags::SUCCESS).unwrap();
-    site.settle_an_hour_ago(marker(&xid).transaction());
+    site.settle_long_ago(marker(&xid).transaction());
     assert_eq!(site.collect(), 1);
     assert_eq!(code(frozen.commit_with_marker(&xid, &marker(&xid))), XaCode::RB_INTEGRITY);
     site.wait_until_collected();
@@ -129,7 +134,7 @@ fn a_tombstone_outlasts_such_a_branch_behind_pgbouncer() {
         (site.connect_to(&bouncer.url()), site.connect_to(&bouncer.url()), xid());
     frozen.start(&xid, Flags::NONE).unwrap();
     frozen.end(&xid, Flags::SUCCESS).unwrap();
-    site.settle_an_hour_ago(marker(&xid).transaction());
+    site.settle_long_ago(marker(&xid).transaction());
     // Another client ends the silence of each session that is in no transaction.
     (0..4).for_each(|_| other.ping().unwrap());
     assert_eq!(site.collect(), 1);
@@ -147,7 +152,7 @@ fn a_tombstone_outlasts_an_old_transaction_and_a_busy_or_hidden_session(driver: 
     let site = Site::start(driver.pick(Product::Postgres, Product::MariaDb), driver);
     let mut talker = Outsider::new(&site.database);
     talker.run(&format!("BEGIN;{}", insert("old")));
-    site.settle_an_hour_ago(&xid().transaction_id().unwrap());
+    site.settle_long_ago(&xid().transaction_id().unwrap());
     talker.run("SELECT 1");
     assert_eq!(site.collect(), 1);
     talker.run("ROLLBACK");
@@ -181,6 +186,12 @@ fn a_tombstone_outlasts_an_old_transaction_and_a_busy_or_hidden_session(driver: 
     let _hidden = Outsider::new(&site.database);
     site.database.sql("UPDATE jta_markers SET settled = settled - 2");
     assert_eq!(site.collect_as(&clerk), 0);
+
+    // The hidden session may have begun before a jump of the clock, so the next one stays an hour.
+    let before = site.now();
+    assert_eq!(site.connect().settle(&xid().transaction_id().unwrap()).unwrap(), None);
+    assert_eq!(site.collect_as(&clerk), 1);
+    assert!(site.stamp() >= before + 3600);
 }
 
 on!([TokioPostgres, MySql]: a_tombstone_outlasts_an_old_transaction_and_a_busy_or_hidden_session);

@@ -6,7 +6,9 @@ use crate::dialect::{Activity, Cause, Sql, last_row, malformed, number};
 
 pub(super) async fn activity(sql: &mut dyn Sql) -> Result<Activity, Failure> {
     let [now, own] = last_row(sql.run("SELECT UNIX_TIMESTAMP(), CONNECTION_ID() LIMIT 1").await?)?;
-    let mut activity = Activity { now: number(now)?, oldest_branch: 0, busy: Default::default() };
+    // These servers give a session's age, not its start, so the start moves if the clock does.
+    let (now, margin) = (number(now)?, Activity::CLOCK_JUMP);
+    let mut activity = Activity { now, oldest_branch: 0, margin, busy: Default::default() };
     // InnoDB gives times in the system's zone. The query fails without PROCESS, where the list of
     // sessions would leave other accounts out.
     let query = "SELECT COALESCE(MAX(TIMESTAMPDIFF(SECOND, trx_started, \

@@ -50,6 +50,7 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
         (_, false) => BinaryLog::MySql,
     };
     Ok(Facts {
+        sets_keepalive: false,
         identity,
         account,
         isolation_level: options.isolation_level,

@@ -27,6 +27,10 @@ pub(super) const ALIVE: &str = "(CASE pg_catalog.current_setting('jta.branch', t
 pub(super) const ENDED: &str = "jta ended";
 /// With this the server notices a closed socket even while it waits for a lock.
 const WATCH_SOCKET: &str = "client_connection_check_interval = 500";
+/// With these the server probes a silent client, whichever driver that uses. A firewall then keeps
+/// the connection, and the locks of a machine that has lost power are freed in two minutes.
+const KEEPALIVE: &str =
+    "SET tcp_keepalives_idle = 60;SET tcp_keepalives_interval = 10;SET tcp_keepalives_count = 6";
 /// The drivers send an empty `application_name`, which hides that of `ALTER ROLE` or
 /// `ALTER DATABASE`.
 const CONFIGURED_NAME: &str = "SELECT pg_catalog.set_config('application_name', name, false) \
@@ -45,11 +49,14 @@ const IDLE: &str = "pg_catalog.statement_timestamp() = pg_catalog.transaction_ti
 pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, Failure> {
     let query = format!(
         "{OWN_ROLE};SELECT system_identifier, datid, pg_catalog.pg_is_in_recovery(), read_only, \
-         pid, {STARTED_AT}, pg_catalog.pg_get_userbyid(usesysid), from_startup, application \
+         pid, {STARTED_AT}, pg_catalog.pg_get_userbyid(usesysid), from_startup, application, \
+         default_keepalive \
          FROM pg_catalog.pg_control_system(), \
          pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid()), \
          (SELECT {EVIDENCE}, pg_catalog.bool_or(name = 'default_transaction_read_only' \
-         AND reset_val = 'on') AS read_only FROM pg_catalog.pg_settings) AS settings"
+         AND reset_val = 'on') AS read_only, pg_catalog.bool_and(source = 'default') \
+         FILTER (WHERE name LIKE 'tcp%keepalives%') AS default_keepalive \
+         FROM pg_catalog.pg_settings) AS settings"
     );
     let [
         cluster,
@@ -61,6 +68,7 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
         account,
         from_startup,
         application,
+        default_keepalive,
     ] = last_row(sql.run(&query).await?)?;
     let (pid, started_at) = (number::<i32>(pid)?, number::<i64>(started_at)?);
     let mut facts = Facts {
@@ -73,6 +81,7 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
         binary_log: BinaryLog::Off,
         logs_statements: false,
         account,
+        sets_keepalive: default_keepalive == "t",
         isolation_level: options.isolation_level,
         pooler: None,
     };
@@ -89,6 +98,9 @@ async fn set_up(sql: &mut dyn Sql, facts: &Facts) -> Result<(), Failure> {
     let mut settings = format!("SET jta.branch = '{ENDED}'");
     if let Some(level) = facts.isolation_level {
         settings += &format!(";SET default_transaction_isolation = '{}'", level.sql());
+    }
+    if facts.sets_keepalive {
+        settings += &format!(";{KEEPALIVE}");
     }
     let name = format!("{OWN_ROLE};{CONFIGURED_NAME}");
     // Versions before 14 and some systems refuse to watch the socket, and rely on `kill` alone.
