@@ -147,7 +147,7 @@ impl MySqlClient {
     }
 }
 
-fn run<T>(
+pub(crate) fn run<T>(
     runner: Park,
     core: &jta_sql::Client<MySqlWire>,
     sql: Sql<'_>,
@@ -186,7 +186,10 @@ fn run<T>(
 
 /// Keeps the first rows of the first result. It reads all the others too, since the driver would
 /// drop an error among them, and that may be the deadlock that has ended the branch.
-fn read<P: Protocol>(mut results: QueryResult<'_, '_, '_, P>, mut most: usize) -> Result<Vec<Row>> {
+pub(crate) fn read<P: Protocol>(
+    mut results: QueryResult<'_, '_, '_, P>,
+    mut most: usize,
+) -> Result<Vec<Row>> {
     let mut rows = Vec::new();
     while let Some(result) = results.iter() {
         for row in result {

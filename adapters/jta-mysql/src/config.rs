@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use jta_sql::{Attempt, Failure, TlsMode, Url};
 use jta_xa::XaResult;
+use mysql::consts::CapabilityFlags;
 use mysql::{DriverError, Error, Opts, OptsBuilder, PoolConstraints, PoolOpts, SslOpts, UrlError};
 
 /// How many prepared statements a session keeps, unless the URL says otherwise.
@@ -12,7 +13,8 @@ const CACHED_STATEMENTS: usize = 100;
 
 /// The driver's settings for one host.
 #[derive(Clone)]
-pub(crate) struct Config {
+#[expect(missing_debug_implementations, reason = "it holds the password")]
+pub struct Config {
     opts: Opts,
     /// TLS is only preferred.
     may_go_plain: bool,
@@ -43,6 +45,10 @@ impl Config {
         let builder = match host.is_socket() {
             true => builder.socket(Some(&host.name)),
             false => builder.ip_or_hostname(Some(&host.name)).tcp_port(host.port),
+        };
+        let builder = match url.counts_matched_rows {
+            true => builder.additional_capabilities(CapabilityFlags::CLIENT_FOUND_ROWS),
+            false => builder,
         };
         let alone = PoolOpts::new()
             .with_constraints(PoolConstraints::new_const::<1, 1>())

@@ -59,6 +59,8 @@
 
 mod client;
 mod config;
+#[doc(hidden)]
+pub mod orm;
 mod wire;
 
 pub use client::{MySqlClient, MySqlConnection, MySqlSource};

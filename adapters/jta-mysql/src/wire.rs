@@ -13,7 +13,8 @@ use socket2::SockRef;
 use crate::config::{Config, timed_failure};
 
 /// A connection of the `mysql` driver.
-pub(crate) struct MySqlWire {
+#[expect(missing_debug_implementations, reason = "no application sees it")]
+pub struct MySqlWire {
     /// Holds just this connection, and never opens another. The driver's stream of rows can own a
     /// pooled connection and gives it back when dropped, so it need not borrow from under our lock.
     pool: Pool,

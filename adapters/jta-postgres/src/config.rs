@@ -21,7 +21,8 @@ pub(crate) type DriverConnection =
 const KEEPALIVE: &str = "keepalives_idle=60 keepalives_interval=10 keepalives_retries=6 ";
 
 /// The driver's settings for one host.
-pub(crate) struct Config {
+#[expect(missing_debug_implementations, reason = "it holds the password")]
+pub struct Config {
     driver: tokio_postgres::Config,
     #[cfg(feature = "tls")]
     tls: jta_sql::Tls,

@@ -67,6 +67,8 @@ mod cache;
 mod config;
 mod error;
 mod methods;
+#[doc(hidden)]
+pub mod orm;
 mod runtime;
 mod statement;
 #[cfg(feature = "tls")]

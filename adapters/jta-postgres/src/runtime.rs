@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 /// The private runtime of one blocking connection. It runs on the calling thread.
 #[derive(Debug, Clone)]
-pub(crate) struct PgRunner(Arc<Shared>);
+pub struct PgRunner(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {

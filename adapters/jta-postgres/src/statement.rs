@@ -140,6 +140,24 @@ impl Driver<'_> {
         })
     }
 
+    /// Readies a query whose types an ORM gives, and keeps it for later calls if `keep` says so.
+    pub(crate) async fn resolve_with_types(
+        &mut self,
+        sql: &str,
+        types: &[Type],
+        keep: bool,
+    ) -> DriverResult<Form> {
+        if self.context.through_pooler {
+            let params: Vec<_> = types.iter().map(|kind| ((), kind.clone())).collect();
+            self.resolve_typed(sql, &params).await?;
+            return Ok(Form::Typed(sql.into(), types.to_vec()));
+        }
+        Ok(Form::Prepared(match keep {
+            true => self.cached(sql, types).await?,
+            false => self.client.prepare_typed(sql, types).await?,
+        }))
+    }
+
     /// Readies a statement whose types the application gives. Behind a pooler the driver must know
     /// the types of its columns beforehand, for it could not look them up afterwards.
     pub(crate) async fn resolve_typed<P>(

@@ -74,7 +74,7 @@ impl Rows {
         started.await.map(Self::new)
     }
 
-    fn new((statement, rows): (Running, RowStream)) -> Self {
+    pub(crate) fn new((statement, rows): (Running, RowStream)) -> Self {
         let steps = stream! {
             let mut rows = pin!(rows);
             while let Some(row) = rows.next().await {

@@ -12,7 +12,8 @@ use crate::config::{Config, DriverConnection, server_failure};
 
 /// A connection of `tokio-postgres`, which the `postgres` crate wraps too. Going beneath that crate
 /// allows deadlines, and sending `BEGIN` together with the first statement.
-pub(crate) struct PgWire {
+#[expect(missing_debug_implementations, reason = "no application sees it")]
+pub struct PgWire {
     // The client goes first, so that the transport says goodbye to the server when it is dropped.
     pub(crate) client: Client,
     pub(crate) cache: StatementCache,

@@ -1,11 +1,11 @@
 //! Each adapter has source, connection and client types of its own, which keep this crate's out of
-//! its API. These macros write them: every method passes its call on.
+//! its API. These macros write the first two: every method passes its call on.
 
 /// Declares a source type with the settings that all adapters have.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! source {
-    ($(#[$docs:meta])* $source:ident, $wire:ty) => {
+    ($(#[$docs:meta])* $source:ident, $wire:ty, $new:expr) => {
         $(#[$docs])*
         #[derive(Debug, Clone)]
         pub struct $source($crate::Source<$wire>);
@@ -17,7 +17,7 @@ macro_rules! source {
             /// # Errors
             /// `XAER_INVAL`, naming the part of the URL that is at fault but never its value.
             pub fn new(url: impl AsRef<str>) -> $crate::jta_xa::XaResult<Self> {
-                $crate::Source::new(url.as_ref()).map(Self)
+                $new(url.as_ref()).map(Self)
             }
 
             /// Makes the database the *last resource* of its transactions. It is never prepared:
@@ -150,37 +150,30 @@ macro_rules! async_call {
     };
 }
 
-/// Declares the source, connection and client types of a blocking driver. The client has the fields
-/// `core`, a [`Client`](crate::Client), and `runner`; the driver adds its statement methods. With
-/// `held`, it also has a field for what one call must keep until the next.
+/// Declares the source and connection types of a blocking driver. `new` makes a
+/// [`Source`](crate::Source) of a URL. `client` makes the driver's client of the connection and a
+/// [`Client`](crate::Client). With `shared`, the connection has a field for its clients to share.
 #[macro_export]
-macro_rules! blocking_adapter {
+macro_rules! blocking_source {
     (
-        wire = $wire:ty, runner = $runner:ty $(, held = $held:ty)?;
+        wire = $wire:ty, runner = $runner:ty, new = $new:expr $(, shared = $shared:ty)?;
+        client: $client:ty = $make:expr;
         $(#[$source_docs:meta])* pub struct $source:ident;
         $(#[$connection_docs:meta])* pub struct $connection:ident;
-        $(#[$client_docs:meta])* pub struct $client:ident;
     ) => {
-        $crate::source!($(#[$source_docs])* $source, $wire);
+        $crate::source!($(#[$source_docs])* $source, $wire, $new);
 
         $(#[$connection_docs])*
         #[derive(Debug)]
         pub struct $connection {
             core: $crate::Connection<$wire>,
             runner: $runner,
-        }
-
-        $(#[$client_docs])*
-        #[derive(Debug)]
-        pub struct $client {
-            $(pub(crate) held: Option<$held>,)?
-            pub(crate) runner: $runner,
-            pub(crate) core: $crate::Client<$wire>,
+            $(shared: $shared,)?
         }
 
         const _: () = {
             use $crate::jta_xa::*;
-            use $crate::{LocalTransaction, Runner, blocking_call};
+            use $crate::{Runner, blocking_call};
 
             $crate::resource!(
                 $connection, XaResource, MarkerStore, blocking_call,
@@ -199,13 +192,14 @@ macro_rules! blocking_adapter {
 
                 fn connect(&self) -> XaResult<$connection> {
                     let runner = <$runner as Runner>::new()?;
-                    Ok($connection { core: runner.block_on(self.0.connect())?, runner })
+                    let core = runner.block_on(self.0.connect())?;
+                    Ok($connection { core, runner $(, shared: <$shared>::default())? })
                 }
 
                 fn connect_before(&self, end: ::std::time::Instant) -> XaResult<$connection> {
                     let runner = <$runner as Runner>::new()?;
                     let core = runner.block_on(self.0.connect_before(Some(end)))?;
-                    Ok($connection { core, runner })
+                    Ok($connection { core, runner $(, shared: <$shared>::default())? })
                 }
 
                 fn check(&self) -> XaResult<()> {
@@ -217,11 +211,8 @@ macro_rules! blocking_adapter {
                 type Client = $client;
 
                 fn client(&self, gate: Gate) -> $client {
-                    $client {
-                        $(held: None::<$held>,)?
-                        runner: Clone::clone(&self.runner),
-                        core: self.core.client(gate),
-                    }
+                    let make: fn(&Self, $crate::Client<$wire>) -> $client = $make;
+                    make(self, self.core.client(gate))
                 }
 
                 fn is_reusable(&self) -> bool {
@@ -239,60 +230,31 @@ macro_rules! blocking_adapter {
                 blocking_call!(ping() -> ());
                 blocking_call!(reset() -> bool);
             }
-
-            impl Drop for $client {
-                fn drop(&mut self) {
-                    $(self.held = None::<$held>;)?
-                    if let Some(release) = self.core.release() {
-                        self.runner.block_on(release);
-                    }
-                }
-            }
-
-            impl $client {
-                /// Begins a transaction in this database alone.
-                ///
-                /// # Errors
-                /// `XAER_PROTO` if the client belongs to a global transaction; `XAER_OUTSIDE` if a
-                /// local one is open; `XAER_RMFAIL`.
-                pub fn transaction(&mut self) -> XaResult<LocalTransaction<'_, Self>> {
-                    let (core, runner) = (self.core.share(), Clone::clone(&self.runner));
-                    LocalTransaction::begin(self, core, runner, |_client| {
-                        $(_client.held = None::<$held>;)?
-                    })
-                }
-            }
         };
     };
 }
 
-/// Declares the source, connection and client types of an async driver. The client has the field
-/// `core`, a [`Client`](crate::Client); the driver adds its statement methods.
+/// The async twin of [`blocking_source!`].
 #[macro_export]
-macro_rules! async_adapter {
+macro_rules! async_source {
     (
-        wire = $wire:ty, begin = $begin:ident;
+        wire = $wire:ty, new = $new:expr $(, shared = $shared:ty)?;
+        client: $client:ty = $make:expr;
         $(#[$source_docs:meta])* pub struct $source:ident;
         $(#[$connection_docs:meta])* pub struct $connection:ident;
-        $(#[$client_docs:meta])* pub struct $client:ident;
     ) => {
-        $crate::source!($(#[$source_docs])* $source, $wire);
+        $crate::source!($(#[$source_docs])* $source, $wire, $new);
 
         $(#[$connection_docs])*
         #[derive(Debug)]
         pub struct $connection {
             core: $crate::Connection<$wire>,
-        }
-
-        $(#[$client_docs])*
-        #[derive(Debug)]
-        pub struct $client {
-            pub(crate) core: $crate::Client<$wire>,
+            $(shared: $shared,)?
         }
 
         const _: () = {
             use $crate::jta_xa::*;
-            use $crate::{AsyncLocalTransaction, async_call};
+            use $crate::async_call;
 
             $crate::resource!($connection, AsyncXaResource, AsyncMarkerStore, async_call);
 
@@ -300,7 +262,10 @@ macro_rules! async_adapter {
                 type Connection = $connection;
 
                 fn connect(&self) -> BoxFuture<'_, XaResult<$connection>> {
-                    Box::pin(async { Ok($connection { core: self.0.connect().await? }) })
+                    Box::pin(async {
+                        let core = self.0.connect().await?;
+                        Ok($connection { core $(, shared: <$shared>::default())? })
+                    })
                 }
 
                 fn connect_before(
@@ -308,7 +273,8 @@ macro_rules! async_adapter {
                     end: ::std::time::Instant,
                 ) -> BoxFuture<'_, XaResult<$connection>> {
                     Box::pin(async move {
-                        Ok($connection { core: self.0.connect_before(Some(end)).await? })
+                        let core = self.0.connect_before(Some(end)).await?;
+                        Ok($connection { core $(, shared: <$shared>::default())? })
                     })
                 }
 
@@ -321,7 +287,8 @@ macro_rules! async_adapter {
                 type Client = $client;
 
                 fn client(&self, gate: Gate) -> $client {
-                    $client { core: self.core.client(gate) }
+                    let make: fn(&Self, $crate::Client<$wire>) -> $client = $make;
+                    make(self, self.core.client(gate))
                 }
 
                 fn is_reusable(&self) -> bool {
@@ -334,29 +301,6 @@ macro_rules! async_adapter {
 
                 async_call!(ping() -> ());
                 async_call!(reset() -> bool);
-            }
-
-            impl Drop for $client {
-                fn drop(&mut self) {
-                    if let Some(release) = self.core.release()
-                        && let Ok(runtime) = ::tokio::runtime::Handle::try_current()
-                    {
-                        runtime.spawn(release);
-                    }
-                }
-            }
-
-            impl $client {
-                /// Begins a transaction in this database alone. Cancelling may close the
-                /// connection.
-                ///
-                /// # Errors
-                /// `XAER_PROTO` if the client belongs to a global transaction; `XAER_OUTSIDE` if a
-                /// local one is open; `XAER_RMFAIL`.
-                pub async fn $begin(&mut self) -> XaResult<AsyncLocalTransaction<'_, Self>> {
-                    let core = self.core.share();
-                    AsyncLocalTransaction::begin(self, core).await
-                }
             }
         };
     };

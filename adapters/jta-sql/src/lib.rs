@@ -24,6 +24,7 @@
 //! ```
 
 mod adapter;
+mod adapter_client;
 mod association;
 mod branch;
 mod calls;

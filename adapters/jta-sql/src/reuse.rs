@@ -10,7 +10,7 @@ use std::sync::Arc;
 use jta_xa::{BoxFuture, XaResult};
 
 use crate::branch::Local;
-use crate::dialect::Safeguard;
+use crate::dialect::{Safeguard, Sql};
 use crate::session::SessionGuard;
 use crate::{Client, Connection, Wire};
 
@@ -51,6 +51,10 @@ impl<W: Wire> Connection<W> {
         let reset = match reset {
             Ok(true) => self.dialect().reset(&mut guard, &session.facts).await,
             other => other,
+        };
+        let reset = match (reset, self.source().options.session_settings) {
+            (Ok(true), Some(settings)) => guard.run(settings).await.map(|_| true),
+            (other, _) => other,
         };
         if !matches!(reset, Ok(true)) {
             session.close("the connection was closed because it could not be reset");

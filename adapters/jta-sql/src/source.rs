@@ -56,6 +56,8 @@ pub struct Options {
     pub names_application: bool,
     /// Gives the password of each new connection, in place of the URL.
     pub password_provider: Option<PasswordProvider>,
+    /// A statement that an ORM needs in each session, once it is open and after each reset.
+    pub session_settings: Option<&'static str>,
 }
 
 /// Sockets refuse a timeout of zero, and clocks overflow on the longest.
@@ -85,7 +87,14 @@ impl<W: Wire> Source<W> {
     /// # Errors
     /// `XAER_INVAL` for a bad URL.
     pub fn new(url: &str) -> XaResult<Self> {
-        let url = Url::parse(W::SERVER, url)?;
+        Self::from_url(Url::parse(W::SERVER, url)?)
+    }
+
+    /// Takes a URL that has been read. Does not connect.
+    ///
+    /// # Errors
+    /// `XAER_INVAL` for a setting that the driver lacks.
+    pub fn from_url(url: Url) -> XaResult<Self> {
         let options = Options {
             last_resource: false,
             inspection: false,
@@ -94,6 +103,7 @@ impl<W: Wire> Source<W> {
             network_timeout: Duration::from_secs(30),
             names_application: url.names_application(),
             password_provider: None,
+            session_settings: None,
         };
         let shared = Shared {
             hosts: Hosts::new(&url)?,
@@ -218,6 +228,9 @@ impl<W: Wire> Source<W> {
         Box::pin(async move {
             let mut raw = RawSession::<W>::connect(config, attempt).await?;
             let facts = W::SERVER.dialect().open(&mut raw, &self.options).await?;
+            if let Some(settings) = self.options.session_settings {
+                raw.run(settings).await?;
+            }
             // A replica of MariaDB or MySQL may take writes.
             let read_only = facts.replica
                 && (W::SERVER == Server::Postgres || is_read_only::<W>(&mut raw).await?);

@@ -66,6 +66,9 @@ pub struct Url {
     pub(crate) target: Option<Target>,
     /// The parameter `load_balance_hosts` is `random`.
     pub(crate) shuffle_hosts: bool,
+    /// An `UPDATE` on MySQL counts the rows that it matched, and not those that it changed. No
+    /// parameter sets this: an ORM that relies on it does.
+    pub counts_matched_rows: bool,
     /// The other parameters, for the driver.
     pub parameters: Vec<(String, String)>,
 }
@@ -117,6 +120,7 @@ impl Url {
             connect_timeout: None,
             target: None,
             shuffle_hosts: false,
+            counts_matched_rows: false,
             parameters: Vec::new(),
         };
         let mut tls = TlsParameters::default();

@@ -1,0 +1,41 @@
+//! What `jta-diesel` builds on. That crate pins the exact version of this one, and anything here
+//! may change in any release.
+
+use jta_sql::Outcome::Done;
+use jta_sql::{Client, Park, Text};
+use mysql::prelude::Queryable;
+use mysql::{Params, Result, Row};
+
+use crate::client::{read, run};
+pub use crate::wire::MySqlWire;
+
+/// Runs statements that semicolons separate, and drops their rows.
+///
+/// # Errors
+/// If the driver fails it, or the client's transaction does not allow it.
+pub fn batch(core: &Client<MySqlWire>, sql: &str) -> Result<()> {
+    run(Park, core, Text::Run(sql), None, Done, |mut own| read(own.query_iter(sql)?, 0).map(drop))
+}
+
+/// Runs a statement, and returns its rows and the number of rows that it changed. The session keeps
+/// it prepared if `keep` says so.
+///
+/// # Errors
+/// If the driver fails it, or the client's transaction does not allow it.
+pub fn execute(
+    core: &Client<MySqlWire>,
+    sql: &str,
+    params: Params,
+    keep: bool,
+) -> Result<(Vec<Row>, u64)> {
+    let prepared = run(Park, core, Text::Prepare(sql), None, Done, |mut own| own.prep(sql))?;
+    run(Park, core, Text::Run(sql), Some(&prepared), Done, |mut own| {
+        let rows = own.exec_iter(&prepared, params).and_then(|rows| read(rows, usize::MAX));
+        let answer = rows.map(|rows| (rows, own.affected_rows()));
+        if !keep {
+            // The statement has its answer. A connection that breaks now fails the next one.
+            let _ = own.close(prepared.clone());
+        }
+        answer
+    })
+}
