@@ -4,7 +4,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 use jta_xa::{
-    Flags, Gate, ResourceInfo, Vote, XaCode, XaConnection, XaError, XaResource, XaResult, Xid,
+    Flags, Gate, ResourceInfo, Savepoints, Vote, XaCode, XaConnection, XaError, XaResource,
+    XaResult, Xid,
 };
 
 use crate::branch::{Association, Branch, BranchId, ConnectionId, Holder, Phase};
@@ -87,6 +88,10 @@ impl<S: Storage> Connection<S> {
 
     fn monitor(&self) -> &Monitor<S> {
         self.shared.monitor()
+    }
+
+    fn own_session(&self) -> Session<S> {
+        Session::new(Arc::clone(&self.shared), None, Gate::open())
     }
 
     fn start_new(&self, xid: &Xid) -> XaResult<()> {
@@ -183,9 +188,28 @@ impl<S: Storage> XaResource for Connection<S> {
         Ok(())
     }
 
+    fn savepoints(&self) -> Option<&dyn Savepoints> {
+        S::HAS_SAVEPOINTS.then_some(self)
+    }
+
     fn prepared_at(&self, xid: &Xid) -> Option<SystemTime> {
         let mut table = self.monitor().lock();
         table.find(xid).and_then(|id| table.branch(id)).ok()?.prepared_at
+    }
+}
+
+impl<S: Storage> Savepoints for Connection<S> {
+    fn set_savepoint(&self, xid: &Xid, savepoint: u32) -> XaResult<()> {
+        self.own_session().run_in(xid, |storage, work| storage.set_savepoint(work, savepoint))
+    }
+
+    fn release_savepoint(&self, xid: &Xid, savepoint: u32) -> XaResult<()> {
+        self.own_session().run_in(xid, |storage, work| storage.release_savepoint(work, savepoint))
+    }
+
+    fn rollback_to_savepoint(&self, xid: &Xid, savepoint: u32) -> XaResult<()> {
+        self.own_session()
+            .run_in(xid, |storage, work| storage.rollback_to_savepoint(work, savepoint))
     }
 }
 

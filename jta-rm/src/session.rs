@@ -2,7 +2,7 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use jta_xa::{Gate, XaCode, XaError, XaResult};
+use jta_xa::{Gate, XaCode, XaError, XaResult, Xid};
 
 use crate::branch::{Association, BranchId, Holder};
 use crate::completion::Checkout;
@@ -71,6 +71,23 @@ impl<S: Storage> Session<S> {
                 Err(error)
             }
         }
+    }
+
+    /// Runs one statement in an unprepared branch, whether or not the connection is associated
+    /// with it.
+    pub(crate) fn run_in(
+        &self,
+        xid: &Xid,
+        statement: impl FnOnce(&S, &mut S::Work) -> Result<(), StorageError>,
+    ) -> XaResult<()> {
+        let checkout = self.shared.monitor().when(|table| {
+            let id = table.find(xid)?;
+            match table.branch(id)?.association(self.shared.id) {
+                Some(_) => self.check_out(table, id),
+                None => Err(protocol(format!("{xid} is prepared, or not this connection's"))),
+            }
+        })?;
+        self.execute(checkout, statement)
     }
 
     /// Whether a statement would now commit by itself. Such a read may need no lock.

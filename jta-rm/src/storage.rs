@@ -45,6 +45,10 @@ impl<W> StoredBranch<W> {
     }
 }
 
+fn no_savepoints() -> StorageError {
+    StorageError::no_effect("this storage has no savepoints")
+}
+
 /// What a resource author supplies: data, isolation and durability, without any XA state rule.
 ///
 /// Each piece of work goes one of these ways, and no other call is ever made for it:
@@ -75,6 +79,10 @@ pub trait Storage: Sized + Send + Sync + 'static {
 
     /// What the application runs its statements on.
     type Client;
+
+    /// Whether it supplies [`set_savepoint`](Self::set_savepoint) and the two calls that end one.
+    /// Without them it takes no part in a nested scope.
+    const HAS_SAVEPOINTS: bool = false;
 
     /// Describes the resource. Store its [identity](ResourceInfo::identity) with the data. The
     /// manager asks once, and makes the resource joinable.
@@ -145,6 +153,38 @@ pub trait Storage: Sized + Send + Sync + 'static {
     fn forget(&self, xid: &Xid) -> Result<(), StorageError> {
         let _ = xid;
         Err(StorageError::no_effect("this storage cannot forget a branch"))
+    }
+
+    /// Sets a savepoint after the changes that the work has so far. Like the two calls below, it
+    /// counts as one of the work's statements.
+    ///
+    /// # Errors
+    /// As for a statement. The default refuses.
+    fn set_savepoint(&self, work: &mut Self::Work, savepoint: u32) -> Result<(), StorageError> {
+        let _ = (work, savepoint);
+        Err(no_savepoints())
+    }
+
+    /// Removes the latest savepoint, and keeps the changes since.
+    ///
+    /// # Errors
+    /// If that is not `savepoint`. The default refuses.
+    fn release_savepoint(&self, work: &mut Self::Work, savepoint: u32) -> Result<(), StorageError> {
+        let _ = (work, savepoint);
+        Err(no_savepoints())
+    }
+
+    /// Undoes the changes since the latest savepoint, and removes it. The work may keep its locks.
+    ///
+    /// # Errors
+    /// If that is not `savepoint`. The default refuses.
+    fn rollback_to_savepoint(
+        &self,
+        work: &mut Self::Work,
+        savepoint: u32,
+    ) -> Result<(), StorageError> {
+        let _ = (work, savepoint);
+        Err(no_savepoints())
     }
 
     /// Frees the locks of work that is over, and undoes it if it was neither committed nor

@@ -2,7 +2,7 @@ use std::future::{Future, ready};
 use std::pin::Pin;
 use std::time::{Duration, SystemTime};
 
-use crate::{AsyncMarkerStore, Flags, ResourceInfo, Vote, XaResult, Xid};
+use crate::{AsyncMarkerStore, AsyncSavepoints, Flags, ResourceInfo, Vote, XaResult, Xid};
 
 /// The future of an async trait method. It is boxed so that the traits work as `dyn`.
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
@@ -72,6 +72,11 @@ pub trait AsyncXaResource: Send + Sync {
     fn interrupt<'a>(&'a self, xid: &'a Xid) -> BoxFuture<'a, XaResult<()>> {
         let _ = xid;
         Box::pin(ready(Ok(())))
+    }
+
+    /// See [`XaResource::savepoints`](crate::XaResource::savepoints).
+    fn savepoints(&self) -> Option<&dyn AsyncSavepoints> {
+        None
     }
 
     /// See [`XaResource::prepared_at`](crate::XaResource::prepared_at).

@@ -11,8 +11,9 @@
 //! | take part in two-phase commit | [`XaResource`], described by a [`ResourceInfo`] |
 //! | hand connections to a pool and to recovery | [`XaDataSource`], [`XaConnection`], [`Gate`] |
 //! | take part without XA, as the last resource | [`MarkerStore`] |
+//! | undo part of a branch, for a nested scope | [`Savepoints`] |
 //! | end imported transactions | [`XaTerminator`] |
-//! | do the same in async code | [`AsyncXaResource`], [`AsyncXaDataSource`], [`AsyncXaConnection`], [`AsyncMarkerStore`] |
+//! | do the same in async code | [`AsyncXaResource`], [`AsyncXaDataSource`], [`AsyncXaConnection`], [`AsyncMarkerStore`], [`AsyncSavepoints`] |
 //!
 //! ```
 //! use jta_xa::{Flags, Vote, XaResource, XaResult, Xid};
@@ -42,6 +43,7 @@ mod gate;
 mod info;
 mod marker;
 mod resource;
+mod savepoint;
 mod source;
 mod terminator;
 mod xid;
@@ -54,6 +56,7 @@ pub use gate::Gate;
 pub use info::{CommitOrder, Dispatch, ResourceInfo};
 pub use marker::{AsyncMarkerStore, Marker, MarkerStore};
 pub use resource::{SentCall, XaResource};
+pub use savepoint::{AsyncSavepoints, Savepoints};
 pub use source::{
     AsyncRecoverySource, AsyncXaConnection, AsyncXaDataSource, RecoverySource, XaConnection,
     XaDataSource,

@@ -1,6 +1,6 @@
 use std::time::{Duration, SystemTime};
 
-use crate::{Flags, MarkerStore, ResourceInfo, Vote, XaResult, Xid};
+use crate::{Flags, MarkerStore, ResourceInfo, Savepoints, Vote, XaResult, Xid};
 
 /// A call that is on its way. Calling it waits for the answer.
 ///
@@ -151,6 +151,12 @@ pub trait XaResource: Send + Sync {
     fn interrupt(&self, xid: &Xid) -> XaResult<()> {
         let _ = xid;
         Ok(())
+    }
+
+    /// The resource's savepoints, if it has any. Without them it takes no part in a nested scope.
+    /// Does no I/O.
+    fn savepoints(&self) -> Option<&dyn Savepoints> {
+        None
     }
 
     /// When a branch of the latest scan was prepared, if the resource knows. Does no I/O.

@@ -30,7 +30,8 @@ impl RedbClient {
     pub const MAX_KEY_SIZE: usize = u16::MAX as usize;
 
     /// The most bytes in one transaction, 256 MiB: the values that it puts, and the keys and
-    /// prefixes that it locks, with 64 more for each.
+    /// prefixes that it locks, with 64 more for each. Inside a nested scope, a key that changes
+    /// counts once more, with the value that the transaction had put before.
     pub const MAX_TRANSACTION_SIZE: usize = 256 << 20;
 
     pub(crate) fn new(session: Session<RedbStorage>) -> Self {

@@ -34,8 +34,16 @@ pub struct Work {
     stop: StopSignal,
     /// Names exactly the locks that the transaction holds.
     accesses: ReadWriteSet,
+    /// Oldest first.
+    savepoints: Vec<Savepoint>,
     size: usize,
     prepared_at_millis: u64,
+}
+
+struct Savepoint {
+    number: u32,
+    /// What to put back for each key that has changed since. It counts towards the work's size.
+    replaced: BTreeMap<Vec<u8>, Access>,
 }
 
 impl Work {
@@ -56,6 +64,19 @@ impl Work {
             return Err(StorageError::no_effect(message));
         }
         Ok(size)
+    }
+
+    /// What the latest savepoint must keep before `key` changes. The key stays locked either way.
+    fn to_keep(&self, key: &[u8]) -> Option<Access> {
+        let first_change = !self.savepoints.last()?.replaced.contains_key(key);
+        let old = self.accesses.keys.get(key).filter(|old| old.change().is_some());
+        first_change.then(|| old.cloned().unwrap_or(Access::ReadForUpdate))
+    }
+
+    fn end_savepoint(&mut self, number: u32) -> Result<Savepoint, StorageError> {
+        let latest = self.savepoints.pop_if(|latest| latest.number == number);
+        latest
+            .ok_or_else(|| StorageError::no_effect(format!("savepoint {number} is not the latest")))
     }
 
     fn apply(&self, transaction: &WriteTransaction) -> Result<(), redb::Error> {
@@ -107,9 +128,14 @@ impl RedbStorage {
         if locked && new.change().is_none() {
             return Ok(());
         }
-        let size = work.resized(old.map_or(0, |old| old.size(key)), new.size(key))?;
+        let kept = new.change().and_then(|_| work.to_keep(key));
+        let added = new.size(key) + kept.as_ref().map_or(0, |kept| kept.size(key));
+        let size = work.resized(old.map_or(0, |old| old.size(key)), added)?;
         if !locked {
             self.locks.acquire(work.owner, new.mode(), key, &work.stop)?;
+        }
+        if let (Some(kept), Some(savepoint)) = (kept, work.savepoints.last_mut()) {
+            savepoint.replaced.insert(key.to_vec(), kept);
         }
         work.accesses.keys.insert(key.to_vec(), new);
         work.size = size;
@@ -194,6 +220,8 @@ impl Storage for RedbStorage {
     type Work = Work;
     type Client = RedbClient;
 
+    const HAS_SAVEPOINTS: bool = true;
+
     fn info(&self) -> ResourceInfo {
         ResourceInfo::new(format!("redb:{:032x}", self.identity))
     }
@@ -266,6 +294,29 @@ impl Storage for RedbStorage {
 
     fn forget(&self, xid: &Xid) -> Result<(), StorageError> {
         self.write(None, Some((xid, None)))
+    }
+
+    fn set_savepoint(&self, work: &mut Work, number: u32) -> Result<(), StorageError> {
+        work.savepoints.push(Savepoint { number, replaced: BTreeMap::new() });
+        Ok(())
+    }
+
+    fn release_savepoint(&self, work: &mut Work, number: u32) -> Result<(), StorageError> {
+        for (key, kept) in work.end_savepoint(number)?.replaced {
+            match work.savepoints.last_mut().filter(|outer| !outer.replaced.contains_key(&key)) {
+                Some(outer) => _ = outer.replaced.insert(key, kept),
+                None => work.size -= kept.size(&key),
+            }
+        }
+        Ok(())
+    }
+
+    fn rollback_to_savepoint(&self, work: &mut Work, number: u32) -> Result<(), StorageError> {
+        for (key, kept) in work.end_savepoint(number)?.replaced {
+            work.size -= work.accesses.keys.get(&key).map_or(0, |undone| undone.size(&key));
+            work.accesses.keys.insert(key, kept);
+        }
+        Ok(())
     }
 
     fn release(&self, work: Work) {

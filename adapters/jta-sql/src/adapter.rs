@@ -85,12 +85,12 @@ macro_rules! source {
     };
 }
 
-/// Implements a resource trait and a marker trait, with each call wrapped by the macro `$call`,
-/// and with `$more` methods of the resource.
+/// Implements the traits of a resource, its markers and its savepoints, with each call wrapped by
+/// the macro `$call`, and with `$more` methods of the resource.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! resource {
-    ($connection:ident, $resource:ident, $markers:ident, $call:ident $(, $more:item)*) => {
+    ($connection:ident, $resource:ident, $markers:ident, $savepoints:ident, $call:ident $(, $more:item)*) => {
         impl $resource for $connection {
             fn info(&self) -> &ResourceInfo {
                 self.core.info()
@@ -113,7 +113,17 @@ macro_rules! resource {
                 Some(self)
             }
 
+            fn savepoints(&self) -> Option<&dyn $savepoints> {
+                Some(self)
+            }
+
             $($more)*
+        }
+
+        impl $savepoints for $connection {
+            $call!(set_savepoint(xid: &Xid, savepoint: [u32]) -> ());
+            $call!(release_savepoint(xid: &Xid, savepoint: [u32]) -> ());
+            $call!(rollback_to_savepoint(xid: &Xid, savepoint: [u32]) -> ());
         }
 
         impl $markers for $connection {
@@ -176,7 +186,7 @@ macro_rules! blocking_source {
             use $crate::{Runner, blocking_call};
 
             $crate::resource!(
-                $connection, XaResource, MarkerStore, blocking_call,
+                $connection, XaResource, MarkerStore, Savepoints, blocking_call,
                 fn send_prepare(&self, xid: &Xid) -> Option<SentCall<'_, Vote>> {
                     let xid = xid.clone();
                     self.runner.send(async move { self.core.prepare(&xid).await })
@@ -256,7 +266,9 @@ macro_rules! async_source {
             use $crate::jta_xa::*;
             use $crate::async_call;
 
-            $crate::resource!($connection, AsyncXaResource, AsyncMarkerStore, async_call);
+            $crate::resource!(
+                $connection, AsyncXaResource, AsyncMarkerStore, AsyncSavepoints, async_call
+            );
 
             impl AsyncXaDataSource for $source {
                 type Connection = $connection;

@@ -9,6 +9,7 @@ use crate::branch::{Branch, Local, Phase, Work};
 use crate::calls::Calls;
 use crate::claims::Claim;
 use crate::connection::bad_flags;
+use crate::savepoint::{ClientSavepoints, UNFINISHED};
 use crate::{Connection, Wire};
 
 /// The most unprepared branches of one connection, each of which takes a session on the server.
@@ -98,6 +99,7 @@ impl<W: Wire> Connection<W> {
                 unseen: false,
                 rollback_only: None,
                 aborted: None,
+                savepoints: ClientSavepoints::default(),
             });
             serial
         };
@@ -195,6 +197,9 @@ impl<W: Wire> Branch<W> {
         self.expect("end", &[Phase::Active, Phase::Suspended])?;
         self.phase = Phase::Ended;
         self.rollback_only = self.rollback_cause();
+        if !self.savepoints.is_empty() {
+            self.mark_rollback_only(XaCode::RB_ROLLBACK, UNFINISHED);
+        }
         if let Some(rollback_only) = &self.rollback_only {
             return Err(rollback_only.clone());
         }

@@ -6,6 +6,7 @@ use jta_xa::{XaCode, XaError, XaResult, Xid};
 
 use crate::calls::Calls;
 use crate::dialect::{Cause, Dialect};
+use crate::savepoint::ClientSavepoints;
 use crate::session::Session;
 use crate::{Failure, Wire};
 
@@ -51,6 +52,7 @@ pub(crate) struct Branch<W> {
     pub(crate) rollback_only: Option<XaError>,
     /// The error that has aborted it, which a return to a savepoint would mend.
     pub(crate) aborted: Option<XaError>,
+    pub(crate) savepoints: ClientSavepoints,
 }
 
 impl<W: Wire> Branch<W> {

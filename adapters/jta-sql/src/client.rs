@@ -28,7 +28,7 @@ pub(crate) struct Binding<W: Wire> {
     /// The serial number of its branch; none for local work.
     pub(crate) branch: Option<u64>,
     // Last, so that a pool hears of the client's end when nothing else of it is left.
-    gate: Gate,
+    pub(crate) gate: Gate,
 }
 
 impl<W: Wire> Client<W> {
@@ -92,6 +92,7 @@ impl<W: Wire> Client<W> {
         if branch.work != Work::NotBegun {
             branch.work = Work::Statements;
         }
+        branch.savepoints.note_use(&self.0);
         branch.writes |= effect.writes;
         match text {
             _ if branch.writes || W::SERVER != Server::Postgres => {}

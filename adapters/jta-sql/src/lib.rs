@@ -13,6 +13,7 @@
 //! | reads its settings | [`Url`] |
 //! | gets its source, connection and client types | [`blocking_adapter!`], [`async_adapter!`] |
 //! | runs a statement of the application | [`Client::statement`] |
+//! | nests an ORM's transaction in a branch | [`Client::savepoint`] |
 //!
 //! ```
 //! use jta_sql::{Server, TlsMode, Url};
@@ -51,6 +52,7 @@ mod reactor;
 mod reuse;
 mod role;
 mod runner;
+mod savepoint;
 mod session;
 mod source;
 mod statement;
@@ -74,6 +76,7 @@ pub use password::PasswordProvider;
 pub use reactor::Reactor;
 pub use role::Role;
 pub use runner::{Park, Runner};
+pub use savepoint::Savepoint;
 pub use session::Stop;
 pub use source::{IsolationLevel, Options, Source};
 pub use statement::{Outcome, Statement};
