@@ -101,6 +101,17 @@ impl<'a> Lexer<'a> {
     }
 }
 
+/// Where each `?` that stands for a parameter is in a statement of MySQL.
+pub fn mysql_placeholders(sql: &str) -> Vec<usize> {
+    let (mut lexer, mut places) = (Lexer::new(Server::MySql, sql), Vec::new());
+    while let Some(token) = lexer.next() {
+        if token == Token::Sign(b'?') {
+            places.push(sql.len() - lexer.rest.len() - 1);
+        }
+    }
+    places
+}
+
 fn in_word(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$' | 0x80..)
 }

@@ -70,7 +70,8 @@ pub use fork::Process;
 pub use hosts::{Attempt, Deadline};
 #[doc(hidden)]
 pub use jta_xa;
-pub use local::{AsyncLocalTransaction, LocalTransaction};
+pub use lexer::mysql_placeholders;
+pub use local::{AsyncLocalTransaction, LocalTransaction, OwnedTransaction};
 pub use password::PasswordProvider;
 #[cfg(feature = "tokio")]
 pub use reactor::Reactor;

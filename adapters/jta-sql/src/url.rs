@@ -145,7 +145,9 @@ impl Url {
             "user" => self.user = non_empty(value),
             "password" => self.password = non_empty(value),
             "dbname" => self.database = non_empty(value),
-            "socket" => self.hosts.iter_mut().for_each(|host| host.name = value.clone()),
+            "socket" | "unixsocket" => {
+                self.hosts.iter_mut().for_each(|host| host.name = value.clone())
+            }
             "host" => self.set_each(&value, |host, name| {
                 host.name = name.to_owned();
                 Ok(())
