@@ -146,7 +146,7 @@ fn io_error(error: &Error) -> Option<&io::Error> {
 }
 
 /// What `error` says of the session, unless it is the driver's complaint about a value.
-pub(crate) fn failure(error: &Error) -> Option<Failure> {
+pub fn failure(error: &Error) -> Option<Failure> {
     match error {
         Error::MySqlError(error) => Some(Failure::mysql(&error.state, error.code, &error.message)),
         Error::DriverError(

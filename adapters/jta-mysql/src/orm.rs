@@ -7,6 +7,7 @@ use mysql::prelude::Queryable;
 use mysql::{Params, Result, Row};
 
 use crate::client::{read, run};
+pub use crate::config::failure;
 pub use crate::wire::MySqlWire;
 
 /// Runs statements that semicolons separate, and drops their rows.

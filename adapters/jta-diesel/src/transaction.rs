@@ -1,0 +1,194 @@
+//! diesel's own transactions: savepoints in a global transaction, and local ones outside.
+//!
+//! The clients keep diesel's `AnsiTransactionManager`, because applications and diesel's builder
+//! name that type. It sends `BEGIN`, `COMMIT` and the rest through `batch_execute`, as an
+//! application could. But it reports each step to the connection's instrumentation just before, and
+//! that tells its statements from stray ones, which a global transaction refuses.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+
+use diesel::QueryResult;
+use diesel::connection::{Instrumentation, InstrumentationEvent, StrQueryHelper};
+use diesel::result::{DatabaseErrorKind, Error};
+use jta_sql::{Client, OwnedTransaction, Savepoint, Server, Wire};
+use jta_xa::{XaCode, XaError};
+
+use crate::driver::{Dialect, Driver};
+use crate::error::{not_committed, refused};
+use crate::shared::Shared;
+
+/// How diesel's `build_transaction` begins, before the modes.
+pub(crate) const BEGIN_WITH_MODES: &str = "BEGIN TRANSACTION";
+
+/// What the transaction manager is about to do, and at which depth.
+#[derive(Clone, Copy)]
+enum Step {
+    Begin(NonZeroU32),
+    Commit(NonZeroU32),
+    Rollback(NonZeroU32),
+}
+
+/// The instrumentation that diesel sees. It passes each event on to the application's.
+pub(crate) struct Observer {
+    pub(crate) shared: Arc<Shared>,
+    step: Option<Step>,
+}
+
+impl Instrumentation for Observer {
+    fn on_connection_event(&mut self, event: InstrumentationEvent<'_>) {
+        let step = match event {
+            InstrumentationEvent::BeginTransaction { depth, .. } => Some(Step::Begin(depth)),
+            InstrumentationEvent::CommitTransaction { depth, .. } => Some(Step::Commit(depth)),
+            InstrumentationEvent::RollbackTransaction { depth, .. } => Some(Step::Rollback(depth)),
+            _ => None,
+        };
+        self.shared.report(event);
+        self.step = step;
+    }
+}
+
+/// An open `transaction` call. Dropping one makes sure that its work never commits.
+enum Level<W: Wire> {
+    Savepoint(Savepoint<W>),
+    Local(OwnedTransaction<W>),
+    /// A savepoint in the local transaction. No other client has the session, so diesel's own
+    /// statements will do.
+    Inner,
+}
+
+/// The part of a client that is the same for diesel and diesel-async.
+pub(crate) struct Core<W: Wire> {
+    levels: Vec<(NonZeroU32, Level<W>)>,
+    pub(crate) observer: Observer,
+    pub(crate) client: Client<W>,
+}
+
+impl<W: Wire> Core<W> {
+    pub(crate) fn new(client: Client<W>, shared: &Arc<Shared>) -> Self {
+        let observer = Observer { shared: Arc::clone(shared), step: None };
+        Self { levels: Vec::new(), observer, client }
+    }
+
+    pub(crate) fn shared(&self) -> &Shared {
+        &self.observer.shared
+    }
+
+    /// Whether the next statement is the transaction manager's commit.
+    #[cfg(any(feature = "postgres", feature = "mysql"))]
+    pub(crate) fn is_committing(&self) -> bool {
+        matches!(self.observer.step, Some(Step::Commit(_)))
+    }
+
+    /// Gives up the open transactions, and returns what must run before a pool gets the connection.
+    pub(crate) fn release(&mut self) -> Option<jta_xa::BoxFuture<'static, ()>> {
+        self.levels.clear();
+        self.client.release()
+    }
+
+    /// `batch_execute`, for the transaction manager and for the application.
+    pub(crate) async fn batch<DB: Dialect>(&mut self, sql: &str) -> QueryResult<()>
+    where
+        W: Driver<DB>,
+    {
+        let step = self.observer.step.take();
+        self.shared().started(&StrQueryHelper::new(sql));
+        let result = match step {
+            None => W::batch(&self.client, sql).await,
+            Some(Step::Begin(depth)) => {
+                let level = Self::begin(&self.client, self.levels.is_empty(), sql).await;
+                level.map(|level| self.levels.push((depth, level)))
+            }
+            Some(Step::Commit(depth)) => match self.take(depth) {
+                Some(level) => level.commit(&self.client, sql).await,
+                None => Err(Error::NotInTransaction),
+            },
+            // After a commit that has failed, the level is gone already.
+            Some(Step::Rollback(depth)) => match self.take(depth) {
+                Some(level) => level.roll_back(&self.client, sql).await,
+                None => Ok(()),
+            },
+        };
+        self.shared().finished(&StrQueryHelper::new(sql), result)
+    }
+
+    /// The level to end. Any deeper one belongs to a call that was cancelled.
+    fn take(&mut self, depth: NonZeroU32) -> Option<Level<W>> {
+        let position = self.levels.iter().rposition(|(own, _)| *own == depth)?;
+        self.levels.truncate(position + 1);
+        self.levels.pop().map(|(_, level)| level)
+    }
+
+    async fn begin<DB: Dialect>(client: &Client<W>, first: bool, sql: &str) -> QueryResult<Level<W>>
+    where
+        W: Driver<DB>,
+    {
+        let modes = sql.strip_prefix(BEGIN_WITH_MODES).filter(|_| W::SERVER == Server::Postgres);
+        let plain = modes.is_some() || sql == "BEGIN" || sql.starts_with("SAVEPOINT ");
+        let level = match client.is_enlisted() {
+            true if plain => Level::Savepoint(client.savepoint().await.map_err(refused)?),
+            true => return Err(modes_refused(sql)),
+            false if first => {
+                Level::Local(client.begin_owned((!plain).then_some(sql)).await.map_err(refused)?)
+            }
+            false => W::batch(client, sql).await.map(|()| Level::Inner)?,
+        };
+        let Some(modes) = modes.filter(|modes| !modes.is_empty()) else { return Ok(level) };
+        // In a savepoint the server takes READ ONLY, and modes that the transaction has anyway.
+        let Err(error) = W::batch(client, &format!("SET TRANSACTION{modes}")).await else {
+            return Ok(level);
+        };
+        level.roll_back(client, "").await?;
+        let too_late = matches!(&error, Error::DatabaseError(_, information)
+            if information.sqlstate() == "25001".parse().ok()
+                || information.sqlstate() == "0A000".parse().ok());
+        Err(if too_late && client.is_enlisted() { modes_refused(sql) } else { error })
+    }
+}
+
+fn modes_refused(sql: &str) -> Error {
+    let text = format!(
+        "{sql:?} is a savepoint inside a global transaction, and cannot change that one's modes: \
+         give the isolation level to the transaction's scope, or to the source"
+    );
+    refused(XaError::new(XaCode::PROTO, text))
+}
+
+impl<W: Wire> Level<W> {
+    async fn commit<DB: Dialect>(self, client: &Client<W>, sql: &str) -> QueryResult<()>
+    where
+        W: Driver<DB>,
+    {
+        match self {
+            Self::Savepoint(savepoint) => savepoint.release().await.map_err(refused),
+            Self::Local(transaction) => transaction.commit().await.map_err(not_committed::<DB>),
+            Self::Inner => {
+                let released = W::batch(client, sql).await;
+                // On PostgreSQL a failed statement stops the release, and the outer may still go on.
+                if released.is_err() {
+                    let name = sql.strip_prefix("RELEASE ").unwrap_or(sql);
+                    self.roll_back(client, &format!("ROLLBACK TO {name}")).await?;
+                }
+                released
+            }
+        }
+    }
+
+    /// Succeeds if the level's work can never commit. An error from here would take the place of
+    /// the application's own, which may be the conflict that it wants to retry.
+    async fn roll_back<DB: Dialect>(self, client: &Client<W>, sql: &str) -> QueryResult<()>
+    where
+        W: Driver<DB>,
+    {
+        use DatabaseErrorKind::{ClosedConnection, SerializationFailure};
+        match self {
+            // If either fails, the whole transaction can only roll back.
+            Self::Savepoint(savepoint) => savepoint.rollback().await.or(Ok(())),
+            Self::Local(transaction) => transaction.rollback().await.or(Ok(())),
+            Self::Inner => match W::batch(client, sql).await {
+                Err(Error::DatabaseError(ClosedConnection | SerializationFailure, _)) => Ok(()),
+                result => result,
+            },
+        }
+    }
+}
