@@ -16,6 +16,11 @@ const BY_OPERATOR: u8 = 2;
 /// A branch with two empty names.
 const SMALLEST_BRANCH: usize = 8;
 
+/// A superior's name is stored as a first branch with this number and this identity. A release that
+/// knows no names can then read the record, and sees one more branch that needs nothing.
+const NAME_NUMBER: u32 = u32::MAX;
+const NAME_IDENTITY: &str = "jta:superior";
+
 impl Record {
     /// The record as bytes that carry their own format version and checksum. Every later release
     /// can [`decode`](Self::decode) them.
@@ -45,8 +50,11 @@ impl Record {
             put_bytes(&mut out, xid.global_transaction_id());
             put_bytes(&mut out, xid.branch_qualifier());
         }
-        put_count(&mut out, self.branches.len());
-        for branch in &self.branches {
+        let name = self.superior.as_ref().and(self.superior_name.as_ref()).map(|name| {
+            BranchRecord { state: self.name_state, ..BranchRecord::new(NAME_NUMBER, name, NAME_IDENTITY) }
+        });
+        put_count(&mut out, self.branches.len() + usize::from(name.is_some()));
+        for branch in name.iter().chain(&self.branches) {
             out.extend_from_slice(&branch.number.to_be_bytes());
             out.extend_from_slice(&branch.commit_order.number().to_be_bytes());
             out.push(match branch.state {
@@ -137,15 +145,17 @@ impl<'a> Fields<'a> {
         for _ in 0..count {
             branches.push(self.branch()?);
         }
-        let by_operator = flags & BY_OPERATOR != 0;
-        self.0.is_empty().then_some(Record {
-            serial,
-            decision,
-            time,
-            branches,
-            superior,
-            by_operator,
-        })
+        let is_name = |first: &BranchRecord| {
+            (first.number, first.commit_order) == (NAME_NUMBER, CommitOrder::NORMAL)
+                && first.identity == NAME_IDENTITY
+        };
+        let mut record = Record::new(serial, decision, time, branches);
+        if superior.is_some() && record.branches.first().is_some_and(is_name) {
+            let name = record.branches.remove(0);
+            (record.superior_name, record.name_state) = (Some(name.resource), name.state);
+        }
+        (record.superior, record.by_operator) = (superior, flags & BY_OPERATOR != 0);
+        self.0.is_empty().then_some(record)
     }
 
     fn branch(&mut self) -> Option<BranchRecord> {

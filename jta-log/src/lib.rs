@@ -65,6 +65,7 @@ mod path;
 mod record;
 mod serial;
 mod state;
+mod subordinates;
 mod sync;
 
 pub use error::{LogError, LogErrorKind, WriteError};
@@ -74,3 +75,4 @@ pub use log::{Contents, Log, MarkerSite};
 pub use memory::MemoryLog;
 pub use record::{BranchRecord, BranchState, Decision, Heuristic, Record};
 pub use serial::{Incarnation, LogId, Serial};
+pub use subordinates::SubordinateRecords;

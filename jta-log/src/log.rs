@@ -1,5 +1,5 @@
 use crate::record::check_names;
-use crate::{Incarnation, LogError, LogId, Record, Serial, WriteError};
+use crate::{Incarnation, LogError, LogId, Record, Serial, SubordinateRecords, WriteError};
 
 /// A last resource that may hold markers for the transactions of one incarnation.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -130,6 +130,13 @@ pub trait Log: Send + Sync + 'static {
         None
     }
 
+    /// For a log that has a [`lease`](Self::lease): the records of subordinates, which any instance
+    /// may have to finish. With `None`, the default, a manager on such a log refuses to be a
+    /// subordinate. The answer never changes. Does no I/O.
+    fn subordinates(&self) -> Option<&dyn SubordinateRecords> {
+        None
+    }
+
     /// Flushes, and gives the log up for another instance. Later calls fail with `Closed`; closing
     /// twice is no error.
     ///
@@ -174,6 +181,10 @@ impl<L: Log + ?Sized> Log for Box<L> {
 
     fn lease(&self) -> Option<std::time::Duration> {
         L::lease(self)
+    }
+
+    fn subordinates(&self) -> Option<&dyn SubordinateRecords> {
+        L::subordinates(self)
     }
 
     fn close(&self) -> Result<(), LogError> {

@@ -91,6 +91,12 @@ pub struct Record {
     /// Whether an operator decided in the superior's place. The record then stays until the
     /// superior has been told.
     pub by_operator: bool,
+    /// The name of that superior, if it was imported under one: at most 255 bytes. A record with no
+    /// superior stores none.
+    pub superior_name: Option<String>,
+    /// The name is stored as a finished branch, whose state an earlier release may change. Keeping
+    /// that state lets a record encode to the bytes that it was read from.
+    pub(crate) name_state: BranchState,
 }
 
 impl Record {
@@ -104,7 +110,7 @@ impl Record {
         time: SystemTime,
         branches: Vec<BranchRecord>,
     ) -> Self {
-        Self { serial, decision, time, branches, superior: None, by_operator: false }
+        Self { serial, decision, time, branches, superior: None, by_operator: false, superior_name: None, name_state: BranchState::Finished }
     }
 
     /// Checks the limits that every log sets on one record. A log calls this before it writes.
@@ -116,6 +122,11 @@ impl Record {
         let (count, limit) = (self.branches.len(), Self::MAX_BRANCHES);
         if count > limit {
             let message = format!("a record takes at most {limit} branches, not {count}");
+            return Err(LogError::new(LogErrorKind::Limit, message));
+        }
+        let size = self.superior_name.as_ref().map_or(0, String::len);
+        if size > MAX_NAME_SIZE {
+            let message = format!("a superior's name takes at most {MAX_NAME_SIZE} bytes, not {size}");
             return Err(LogError::new(LogErrorKind::Limit, message));
         }
         self.branches.iter().try_for_each(|branch| check_names(&branch.resource, &branch.identity))
