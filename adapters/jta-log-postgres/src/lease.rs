@@ -4,11 +4,12 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use jta_log::{Contents, Incarnation, LogError, LogErrorKind, LogId, WriteError};
+use jta_log::{Contents, Incarnation, LogError, LogErrorKind, LogId, Record, WriteError};
 
 use crate::batch::{Batch, Change};
 use crate::database::{Database, Effect};
 use crate::reply::IdleTimer;
+use crate::subordinates::{self, Swap};
 use crate::tables::{self, Reader, field, first, number};
 
 /// An instance that still claims after an eighth of its lease is *established*. It shows that to
@@ -133,6 +134,39 @@ impl Lease {
     pub(crate) fn write(&mut self, batch: &Batch) -> Result<(), WriteError> {
         let (lease, batch) = (self.interval(), batch.arguments());
         self.call(|fence| format!("jta_log_write({fence}, {lease}{batch})"))
+    }
+
+    /// Writes a batch and then the swaps, and returns the positions of those that took effect. It
+    /// is sent only once: other instances may act on a vote before a second attempt arrives.
+    pub(crate) fn swap(&mut self, batch: &Batch, swaps: &[&Swap]) -> Result<Vec<usize>, WriteError> {
+        self.sent += 1;
+        let (me, acknowledged, sent) = (number(self.incarnation), self.acknowledged, self.sent);
+        let passed = format!(
+            "EXISTS (SELECT FROM jta_log_lease WHERE incarnation = {me} AND epoch = {sent})"
+        );
+        let sql = format!(
+            "{} SELECT coalesce(jta_log_write({me}, {acknowledged}, {sent}, {}{})::text, 'done'){}",
+            subordinates::lock_votes(swaps.iter().copied()),
+            self.interval(),
+            batch.arguments(),
+            subordinates::statements(swaps.iter().copied(), &passed),
+        );
+        let rows = self.database.commit(&sql).map_err(|failure| match failure.effect {
+            Effect::Unknown => WriteError::Unknown(failure.error),
+            Effect::Unsent | Effect::Aborted(_) => WriteError::NotWritten(failure.error),
+        })?;
+        let answer = first(&rows).and_then(|row| field::<String>(row, 0));
+        match answer.map_err(WriteError::Unknown)?.parse() {
+            Ok(epoch) => self.refused(epoch, None)?,
+            Err(_) => self.acknowledged = sent,
+        }
+        rows[1..].iter().map(|row| field(row, 0).map_err(WriteError::Unknown)).collect()
+    }
+
+    /// The records that meet `condition`, from a server that has all of this instance's writes.
+    pub(crate) fn find(&mut self, condition: &str) -> Result<Vec<Record>, LogError> {
+        let reader = (self.incarnation, self.acknowledged);
+        tables::read_where(&mut self.database, self.log, reader, condition)
     }
 
     /// Writes a last batch, and leaves all to whoever claims next.

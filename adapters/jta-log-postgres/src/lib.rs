@@ -28,6 +28,12 @@
 //! While the database is down, writes fail and two-phase commits with them. They resume by
 //! themselves.
 //!
+//! # Subordinates
+//!
+//! A manager on this log can be a subordinate. Once one instance has prepared an imported
+//! transaction, any instance can finish it at once, whether the first is running, paused or dead.
+//! The log finds such a record by reading through its unfinished transactions.
+//!
 //! # Failover
 //!
 //! List every server in the URL, as in `postgres://orders@db1,db2/transactions`, or use one address
@@ -68,6 +74,7 @@ mod log;
 mod records;
 mod reply;
 mod settings;
+mod subordinates;
 mod tables;
 mod worker;
 

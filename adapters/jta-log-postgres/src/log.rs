@@ -5,15 +5,17 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{fmt, mem, slice};
 
+use jta_log::jta_xa::Xid;
 use jta_log::{
     Contents, Incarnation, Log, LogError, LogErrorKind, LogId, MarkerSite, Record, Serial,
-    WriteError,
+    SubordinateRecords, WriteError,
 };
 
 use crate::Builder;
 use crate::batch::Change;
 use crate::lease::Lease;
-use crate::reply::{self, IdleTimer, NoReply, Pending};
+use crate::reply::{self, IdleTimer, NoReply, Pending, Reply};
+use crate::subordinates::{Query, Swap};
 use crate::worker::{Request, Shared, Worker, lost_thread, spawn};
 
 /// A log in PostgreSQL, as one instance has it open.
@@ -125,8 +127,22 @@ impl PgLog {
     }
 
     fn write(&self, change: Result<Change, LogError>) -> Result<(), WriteError> {
+        self.call(|reply| Ok(Request::Write((change?, reply))))
+    }
+
+    fn find(&self, query: Query) -> Result<Vec<Record>, LogError> {
         let (reply, pending) = reply::pair();
-        let submitted = change.and_then(|change| self.submit(Request::Write((change, reply))));
+        self.submit(Request::Find((query, reply)))?;
+        pending.wait(&self.timer).map_err(|no_reply| no_reply.error)?
+    }
+
+    /// Makes a request that writes.
+    fn call<T>(
+        &self,
+        request: impl FnOnce(Reply<Result<T, WriteError>>) -> Result<Request, LogError>,
+    ) -> Result<T, WriteError> {
+        let (reply, pending) = reply::pair();
+        let submitted = request(reply).and_then(|request| self.submit(request));
         submitted.map_err(WriteError::NotWritten)?;
         pending.wait(&self.timer).map_err(|NoReply { error, started }| {
             if started { WriteError::Unknown(error) } else { WriteError::NotWritten(error) }
@@ -179,6 +195,10 @@ impl Log for PgLog {
         Some(self.lease)
     }
 
+    fn subordinates(&self) -> Option<&dyn SubordinateRecords> {
+        Some(self)
+    }
+
     fn close(&self) -> Result<(), LogError> {
         if self.check_process().is_err() {
             return Ok(());
@@ -191,6 +211,28 @@ impl Log for PgLog {
         let result = closed.wait(&self.timer).map_err(|no_reply| no_reply.error)?;
         let _ = handle.join();
         result
+    }
+}
+
+impl SubordinateRecords for PgLog {
+    fn force_vote(&self, record: &Record) -> Result<bool, WriteError> {
+        self.call(|reply| Ok(Request::Swap((Swap::vote(record)?, reply))))
+    }
+
+    fn replace(&self, old: &Record, new: &Record) -> Result<bool, WriteError> {
+        self.call(|reply| Ok(Request::Swap((Swap::replace(old, new)?, reply))))
+    }
+
+    fn by_superior(&self, name: Option<&str>, xid: &Xid) -> Result<Vec<Record>, LogError> {
+        self.find(Query::Superior(name.map(str::to_owned), xid.clone()))
+    }
+
+    fn by_incarnation(&self, incarnation: Incarnation) -> Result<Vec<Record>, LogError> {
+        self.find(Query::Incarnation(incarnation))
+    }
+
+    fn all(&self) -> Result<Vec<Record>, LogError> {
+        self.find(Query::All)
     }
 }
 

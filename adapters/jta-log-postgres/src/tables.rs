@@ -141,6 +141,32 @@ pub(crate) fn read(
     Ok(contents)
 }
 
+/// Reads the records that meet `condition`, for an instance whose last write had this epoch.
+pub(crate) fn read_where(
+    database: &mut Database,
+    log: LogId,
+    (me, epoch): (Incarnation, i64),
+    condition: &str,
+) -> Result<Vec<Record>, LogError> {
+    // The lease's row comes back even if no record does, unless the server is behind.
+    let rows = database.query(&format!(
+        "SELECT r.incarnation, r.counter, encode(r.record, 'hex') FROM jta_log_lease l \
+         LEFT JOIN (SELECT * FROM jta_log_record WHERE {condition}) r ON true \
+         WHERE l.incarnation = {} AND l.epoch >= {epoch} ORDER BY 1, 2",
+        number(me)
+    ))?;
+    if rows.is_empty() {
+        let message = "the log's database does not show this instance's last write";
+        return Err(LogError::new(LogErrorKind::Io, message));
+    }
+    let decode = |row: &SimpleQueryRow| {
+        let incarnation = Incarnation::from_number(field::<i64>(row, 0)?.cast_unsigned());
+        let counter = field::<i64>(row, 1)?.cast_unsigned();
+        record(Serial { log, incarnation, counter }, &bytes(row, 2)?)
+    };
+    rows.iter().filter(|row| !matches!(row.try_get(0), Ok(None))).map(decode).collect()
+}
+
 fn record(serial: Serial, bytes: &[u8]) -> Result<Record, LogError> {
     match Record::decode(bytes) {
         Ok(record) if record.serial == serial => Ok(record),

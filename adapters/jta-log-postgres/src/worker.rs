@@ -1,6 +1,8 @@
 //! The thread that owns an instance's connection. It turns all that waits into one statement, and
 //! renews the lease when nothing does.
 
+mod subordinates;
+
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -9,6 +11,7 @@ use std::time::Instant;
 
 use jta_log::{Contents, LogError, LogErrorKind, Serial, WriteError};
 
+use self::subordinates::{FindCall, SwapCall};
 use crate::batch::{Batch, Change};
 use crate::lease::Lease;
 use crate::records::{Growth, OwnedRecords};
@@ -28,6 +31,8 @@ type Write = (Change, Reply<Result<(), WriteError>>);
 #[derive(Debug)]
 pub(crate) enum Request {
     Write(Write),
+    Swap(SwapCall),
+    Find(FindCall),
     Claim(Reply<Result<Contents, LogError>>),
 }
 
@@ -68,12 +73,15 @@ impl Worker {
                 Err(RecvTimeoutError::Disconnected) => return self.close(),
             };
             let (mut writes, mut claims, mut size) = (Vec::new(), Vec::new(), 0);
+            let (mut swaps, mut finds) = (Vec::new(), Vec::new());
             for request in first.into_iter().chain(requests.try_iter()) {
                 match request {
                     Request::Write(write) => {
                         size += write.0.sizes().map(|(_, size)| size).sum::<usize>();
                         writes.push(write);
                     }
+                    Request::Swap(swap) => swaps.push(swap),
+                    Request::Find(find) => finds.push(find),
                     Request::Claim(reply) => claims.push(reply),
                 }
                 if size >= FULL_BATCH {
@@ -81,9 +89,13 @@ impl Worker {
                 }
             }
             claims.retain(Reply::start);
-            if claims.is_empty() || !writes.is_empty() {
+            // Reads renew no lease, however many there are.
+            let renews = self.last_attempt.elapsed() >= self.lease.length() / RENEWALS;
+            if !writes.is_empty() || (renews && claims.is_empty() && swaps.is_empty()) {
                 let _ = self.write(writes);
             }
+            self.swap(swaps);
+            self.find(finds);
             if !claims.is_empty() {
                 let result = self.claim();
                 for (reply, result) in claims.iter().zip(std::iter::repeat_n(result, claims.len()))
@@ -96,12 +108,7 @@ impl Worker {
 
     /// Sends the retirements and the writes that are allowed, and answers each write.
     fn write(&mut self, mut writes: Vec<Write>) -> Result<(), WriteError> {
-        self.last_attempt = Instant::now();
-        // No write starts before there is a connection, so a caller that gives up meanwhile knows
-        // that nothing was written.
-        let result = (self.reacquire().and_then(|()| self.lease.connect()))
-            .map_err(WriteError::NotWritten)
-            .and_then(|()| self.send(&mut writes));
+        let result = self.connect().and_then(|()| self.send(&mut writes));
         self.report(result.as_ref().err().map(WriteError::error));
         if result.is_ok() || is_fenced(result.as_ref().err().map(WriteError::error)) {
             // Whoever learns of a takeover should find the new incarnation in place.
@@ -111,6 +118,13 @@ impl Worker {
             reply.send(result.clone());
         }
         result
+    }
+
+    /// No write starts before there is a connection, so a caller that gives up meanwhile knows that
+    /// nothing was written.
+    fn connect(&mut self) -> Result<(), WriteError> {
+        self.last_attempt = Instant::now();
+        self.reacquire().and_then(|()| self.lease.connect()).map_err(WriteError::NotWritten)
     }
 
     /// Leaves in `writes` those that share the result.
