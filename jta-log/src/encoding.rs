@@ -50,9 +50,11 @@ impl Record {
             put_bytes(&mut out, xid.global_transaction_id());
             put_bytes(&mut out, xid.branch_qualifier());
         }
-        let name = self.superior.as_ref().and(self.superior_name.as_ref()).map(|name| {
-            BranchRecord { state: self.name_state, ..BranchRecord::new(NAME_NUMBER, name, NAME_IDENTITY) }
-        });
+        let name =
+            self.superior.as_ref().and(self.superior_name.as_ref()).map(|name| BranchRecord {
+                state: self.name_state,
+                ..BranchRecord::new(NAME_NUMBER, name, NAME_IDENTITY)
+            });
         put_count(&mut out, self.branches.len() + usize::from(name.is_some()));
         for branch in name.iter().chain(&self.branches) {
             out.extend_from_slice(&branch.number.to_be_bytes());

@@ -110,7 +110,16 @@ impl Record {
         time: SystemTime,
         branches: Vec<BranchRecord>,
     ) -> Self {
-        Self { serial, decision, time, branches, superior: None, by_operator: false, superior_name: None, name_state: BranchState::Finished }
+        Self {
+            serial,
+            decision,
+            time,
+            branches,
+            superior: None,
+            by_operator: false,
+            superior_name: None,
+            name_state: BranchState::Finished,
+        }
     }
 
     /// Checks the limits that every log sets on one record. A log calls this before it writes.
@@ -126,7 +135,8 @@ impl Record {
         }
         let size = self.superior_name.as_ref().map_or(0, String::len);
         if size > MAX_NAME_SIZE {
-            let message = format!("a superior's name takes at most {MAX_NAME_SIZE} bytes, not {size}");
+            let message =
+                format!("a superior's name takes at most {MAX_NAME_SIZE} bytes, not {size}");
             return Err(LogError::new(LogErrorKind::Limit, message));
         }
         self.branches.iter().try_for_each(|branch| check_names(&branch.resource, &branch.identity))

@@ -12,6 +12,8 @@ pub(crate) const MAX_NAME_SIZE: usize = 255;
 pub(crate) const MAX_THREADS_PER_LANE: usize = 512;
 /// Recovery's calls to one resource that have outlived their deadline and still hold a thread.
 pub(crate) const MAX_STUCK_CALLS: usize = 4;
+/// Connections to one resource on which an instance finishes the subordinates of a shared log.
+pub(crate) const MAX_SPARE_CONNECTIONS: usize = 8;
 /// Transactions remembered for a retry, beyond which a rollback is left to the next scan.
 pub(crate) const MAX_REMEMBERED: usize = 100_000;
 /// Markers of one last resource that wait to be deleted.

@@ -138,7 +138,11 @@ impl Lease {
 
     /// Writes a batch and then the swaps, and returns the positions of those that took effect. It
     /// is sent only once: other instances may act on a vote before a second attempt arrives.
-    pub(crate) fn swap(&mut self, batch: &Batch, swaps: &[&Swap]) -> Result<Vec<usize>, WriteError> {
+    pub(crate) fn swap(
+        &mut self,
+        batch: &Batch,
+        swaps: &[&Swap],
+    ) -> Result<Vec<usize>, WriteError> {
         self.sent += 1;
         let (me, acknowledged, sent) = (number(self.incarnation), self.acknowledged, self.sent);
         let passed = format!(

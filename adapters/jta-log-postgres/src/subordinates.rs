@@ -52,7 +52,9 @@ impl Query {
 fn stored_string(bytes: &[u8]) -> String {
     match bytes.len() {
         short @ ..0x80 => format!("{short:02x}{}", hex::encode(bytes)),
-        long => format!("{:02x}{:02x}{}", long & 0x7F | 0x80, (long >> 7) & 0xFF, hex::encode(bytes)),
+        long => {
+            format!("{:02x}{:02x}{}", long & 0x7F | 0x80, (long >> 7) & 0xFF, hex::encode(bytes))
+        }
     }
 }
 
@@ -64,7 +66,8 @@ fn stored_xid(xid: &Xid) -> String {
 fn same_superior(name: Option<&str>, xid: &Xid) -> String {
     let (xid, mark) = (stored_xid(xid), hex::encode(NAME_MARK));
     let size = xid.len() / 2;
-    let (name, found) = name.map_or((String::new(), '='), |name| (stored_string(name.as_bytes()), '>'));
+    let (name, found) =
+        name.map_or((String::new(), '='), |name| (stored_string(name.as_bytes()), '>'));
     format!(
         "{HAS_SUPERIOR} AND substring(record FROM {XID_POSITION} FOR {size}) = decode('{xid}', 'hex') \
          AND position(decode('{name}{mark}', 'hex') IN substring(record FROM {})) {found} 0",

@@ -7,7 +7,8 @@ use std::time::Instant;
 
 use jta_api::{Cause, Error, ErrorKind};
 use jta_log::{
-    Contents, Incarnation, Log, LogError, LogErrorKind, MarkerSite, Record, Serial, WriteError,
+    Contents, Incarnation, Log, LogError, LogErrorKind, MarkerSite, Record, Serial,
+    SubordinateRecords, WriteError,
 };
 
 use super::dispatcher::{Caller, Dispatcher};
@@ -39,6 +40,11 @@ pub(crate) fn log_failure(doing: &str, error: LogError) -> Error {
 
 fn broken(panic: Panic) -> LogError {
     LogError::new(LogErrorKind::Io, panic)
+}
+
+fn subordinates(log: &dyn Log) -> Result<&dyn SubordinateRecords, LogError> {
+    let message = "the log no longer offers the records of subordinates";
+    log.subordinates().ok_or_else(|| LogError::new(LogErrorKind::Io, message))
 }
 
 fn flatten(result: Result<Written, Panic>) -> Written {
@@ -112,6 +118,26 @@ impl LogWriter {
         dispatcher: Dispatcher<'_>,
     ) -> Result<(Contents, Incarnation), LogError> {
         self.call(dispatcher, |log| Ok((log.claim()?, log.incarnation()))).await
+    }
+
+    pub(crate) async fn read_subordinates(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        read: impl FnOnce(&dyn SubordinateRecords) -> Result<Vec<Record>, LogError> + Send + 'static,
+    ) -> Result<Vec<Record>, LogError> {
+        self.call(dispatcher, |log| read(subordinates(log)?)).await
+    }
+
+    /// Returns whether the write's condition held.
+    pub(crate) async fn write_subordinates(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        write: impl FnOnce(&dyn SubordinateRecords) -> Result<bool, WriteError> + Send + 'static,
+    ) -> Result<bool, WriteError> {
+        let written = self.call(dispatcher, |log| {
+            Ok(subordinates(log).map_err(WriteError::NotWritten).and_then(write))
+        });
+        written.await.map_err(WriteError::Unknown)?
     }
 
     pub(crate) async fn flush(&self, dispatcher: Dispatcher<'_>) -> Result<(), LogError> {

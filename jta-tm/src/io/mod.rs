@@ -8,6 +8,7 @@
 //! | `dispatcher` | choose where a call runs |
 //! | `resource` | make one XA call, on a blocking or an async connection |
 //! | `phase` | make the calls of one phase side by side |
+//! | `spare` | keep connections for finishing the branches of other instances |
 //! | `registry` | hold the registered resources, and open connections for recovery |
 //! | `log_writer` | force records, and make the other calls to the log |
 //! | `shared` | hold all of that for one manager |
@@ -19,6 +20,7 @@ mod phase;
 mod registry;
 mod resource;
 mod shared;
+mod spare;
 #[cfg(feature = "tokio")]
 mod task;
 mod watch;
@@ -27,7 +29,7 @@ pub(crate) use dispatcher::{Caller, Dispatcher};
 pub(crate) use job::catch_panic;
 pub(crate) use log_writer::log_failure;
 pub(crate) use phase::Phase;
-pub(crate) use registry::{Connection, Registered, Source};
+pub(crate) use registry::{Connection, Registered, Registry, Source, check_name};
 pub(crate) use resource::{BranchId, Resource};
 pub(crate) use shared::{Io, shutting_down};
 #[cfg(feature = "tokio")]

@@ -1,6 +1,7 @@
 //! The registered resources. Looking one up takes no lock and writes to no shared memory.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use jta_api::{Cause, Error, ErrorKind, Result};
@@ -9,8 +10,9 @@ use rustc_hash::FxHashMap;
 
 use super::dispatcher::Dispatcher;
 use super::resource::{Permit, Resource};
+use super::spare::Spares;
 use super::watch::Watch;
-use crate::limits::{Lane, MAX_NAME_SIZE, MAX_RESOURCES, MAX_STUCK_CALLS};
+use crate::limits::{Lane, MAX_NAME_SIZE, MAX_RESOURCES, MAX_SPARE_CONNECTIONS, MAX_STUCK_CALLS};
 use crate::platform::Mutex;
 #[cfg(feature = "tokio")]
 use crate::platform::SourceRuntime;
@@ -62,19 +64,63 @@ pub(crate) struct Registered {
     /// Blocking connections of recovery that are opening or open. A call that outlives its deadline
     /// keeps its connection, so this also counts the threads that are stuck.
     pub(crate) connections: Arc<Watch<usize>>,
+    pub(crate) spares: Spares,
 }
 
 impl Registered {
     /// Opens a new connection for recovery.
     pub(crate) async fn connect<'a>(&self, dispatcher: Dispatcher<'a>) -> XaResult<Connection<'a>> {
+        self.open(dispatcher, &self.connections, MAX_STUCK_CALLS).await
+    }
+
+    /// Makes `call` on a spare connection to the data that has `identity`. If one that was kept
+    /// fails, its server may have restarted or moved, so the call is made again on a new one.
+    pub(crate) async fn on_spare<T, F: Future<Output = XaResult<T>>>(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        identity: &str,
+        call: impl Fn(Resource) -> F,
+    ) -> XaResult<T> {
+        let _turn = self.spares.turn(dispatcher).await?;
+        let mut kept = self.spares.take();
+        loop {
+            let is_new = kept.is_none();
+            let most = MAX_SPARE_CONNECTIONS + MAX_STUCK_CALLS;
+            let mut connection = match kept.take() {
+                Some(resource) => Connection { resource: Some(resource), dispatcher },
+                None => self.open(dispatcher, &self.spares.open, most).await?,
+            };
+            let answer = match connection.speaks_for(identity) {
+                true => call(Resource::clone(&connection)).await,
+                false => Err(XaError::new(XaCode::RM_FAIL, connection.mismatch(identity))),
+            };
+            if answer.as_ref().err().is_none_or(|error| error.code() != XaCode::RM_FAIL) {
+                let used = connection.resource.take();
+                used.into_iter().for_each(|used| self.spares.give_back(used, dispatcher));
+                return answer;
+            }
+            if is_new {
+                return answer;
+            }
+            self.spares.release(Duration::ZERO, dispatcher);
+        }
+    }
+
+    /// A blocking connection counts in `count`, which it takes no higher than `most`.
+    async fn open<'a>(
+        &self,
+        dispatcher: Dispatcher<'a>,
+        count: &Arc<Watch<usize>>,
+        most: usize,
+    ) -> XaResult<Connection<'a>> {
         let unreachable = |why: &str| XaError::new(XaCode::RM_FAIL, why);
         let source = self.source.lock().clone();
         let mut resource = match source.ok_or_else(|| unreachable("it has no data source"))? {
             Source::Blocking(source) => {
-                if self.connections.read(|open| *open >= MAX_STUCK_CALLS) {
+                if count.read(|open| *open >= most) {
                     return Err(unreachable("earlier calls have still not returned"));
                 }
-                let permit = Permit::take(&self.connections);
+                let permit = Permit::take(count);
                 let open = move || {
                     let resource = source.open_resource();
                     drop(source);
@@ -116,6 +162,18 @@ impl Drop for Connection<'_> {
     }
 }
 
+/// Checks the name of a resource or of a superior, as `what` says.
+pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
+    if name.is_empty() || name.len() > MAX_NAME_SIZE || name.contains(char::is_control) {
+        let message = format!(
+            "a {what}'s name takes 1 to {MAX_NAME_SIZE} bytes and no control character, unlike \
+             {name:?}"
+        );
+        return Err(Error::new(ErrorKind::InvalidArgument, message));
+    }
+    Ok(())
+}
+
 #[derive(Default)]
 pub(crate) struct Registry {
     entries: boxcar::Vec<Registered>,
@@ -148,15 +206,10 @@ impl Registry {
     }
 
     pub(crate) fn admits(&self, name: &str) -> Result<()> {
-        let refuse = |message| Err(Error::new(ErrorKind::InvalidArgument, message));
-        if name.is_empty() || name.len() > MAX_NAME_SIZE || name.contains(char::is_control) {
-            return refuse(format!(
-                "a resource's name takes 1 to {MAX_NAME_SIZE} bytes and no control character, \
-                 unlike {name:?}"
-            ));
-        }
+        check_name("resource", name)?;
         if self.find(name).is_some() {
-            return refuse(format!("a resource named {name:?} is registered already"));
+            let message = format!("a resource named {name:?} is registered already");
+            return Err(Error::new(ErrorKind::InvalidArgument, message));
         }
         if self.entries.count() >= MAX_RESOURCES {
             let message =
@@ -182,6 +235,7 @@ impl Registry {
             recoverable: source.is_some(),
             source: Mutex::new(source),
             connections: Arc::default(),
+            spares: Spares::default(),
         }) as u32;
         let mut by_name = FxHashMap::clone(&self.by_name.load());
         by_name.insert(name.into(), index);

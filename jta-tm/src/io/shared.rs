@@ -20,6 +20,8 @@ pub(crate) struct Io {
     pub(crate) log_id: LogId,
     /// Set if several instances share the log.
     pub(crate) lease: Option<Duration>,
+    /// The log is shared, and any instance can finish a subordinate in it.
+    pub(crate) shares_subordinates: bool,
     pub(crate) registry: Registry,
     stopped: Watch<bool>,
 }
@@ -34,6 +36,7 @@ impl Io {
             platform,
             log_id: log.id(),
             lease: log.lease(),
+            shares_subordinates: log.lease().is_some() && log.subordinates().is_some(),
             log: LogWriter::new(log),
             registry: Registry::default(),
             stopped: Watch::default(),

@@ -42,6 +42,8 @@ pub(crate) enum Write {
     MarkerSite,
     /// That we vote yes to a superior.
     Vote,
+    /// The same on a shared log, where any instance may act on the vote as soon as it is stored.
+    SharedVote,
     /// The decision, before any branch hears of it.
     Decision,
     /// The decision, after the only prepared branch has failed to take it.
@@ -131,6 +133,8 @@ pub(crate) struct Machine {
     marked: bool,
     /// A superior has our yes vote.
     voted: bool,
+    /// How a yes vote is written.
+    vote: Write,
 }
 
 impl Machine {
@@ -146,6 +150,7 @@ impl Machine {
             failed_write: None,
             marked: false,
             voted: false,
+            vote: Write::Vote,
         }
     }
 
@@ -161,6 +166,11 @@ impl Machine {
     /// The transaction was marked for rollback, or an `end` failed, before [`start`](Self::start).
     pub(crate) fn on_rollback_only(&mut self) {
         self.intent = Intent::Rollback;
+    }
+
+    /// Its vote, if it has one, goes to a log that other instances act on.
+    pub(crate) fn share_vote(&mut self) {
+        self.vote = Write::SharedVote;
     }
 
     /// Begins phase one, once every association has ended.
@@ -216,7 +226,7 @@ impl Machine {
             return if prepared == 0 {
                 Step::Done(Outcome::ReadOnly)
             } else {
-                Step::Write(Write::Vote)
+                Step::Write(self.vote)
             };
         }
         self.decision = Decision::Commit;
@@ -249,12 +259,14 @@ impl Machine {
                 Some(index) => self.let_decide(index, Call::CommitWithMarker),
                 None => self.roll_back(),
             },
-            (Write::Vote, Written::Yes) => {
+            (Write::Vote | Write::SharedVote, Written::Yes) => {
                 self.voted = true;
                 Step::Done(Outcome::Prepared)
             }
-            // Neither of these decides anything, even if it was stored.
-            (Write::MarkerSite | Write::Vote, _) => self.roll_back(),
+            // If it was stored, its branches must stay prepared until the log has a decision.
+            (Write::SharedVote, Written::Unknown) => Step::Done(Outcome::Undecided),
+            // None of these decides anything, even if it was stored.
+            (Write::MarkerSite | Write::Vote | Write::SharedVote, _) => self.roll_back(),
 
             (Write::Decision, Written::Yes) if self.decision == Decision::Commit => {
                 self.phase_two()
@@ -392,7 +404,10 @@ impl Machine {
         match (step, self.decision) {
             (Step::Done(outcome), _) => outcome.status(),
             (Step::Confirm, _) => Status::Prepared,
-            (Step::Write(Write::MarkerSite | Write::Vote | Write::Decision), _) => Status::Prepared,
+            (
+                Step::Write(Write::MarkerSite | Write::Vote | Write::SharedVote | Write::Decision),
+                _,
+            ) => Status::Prepared,
             (_, Decision::InDoubt) => Status::Preparing,
             (_, Decision::Commit) => Status::Committing,
             (_, Decision::Rollback) => Status::RollingBack,

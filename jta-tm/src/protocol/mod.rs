@@ -4,14 +4,17 @@
 //! |---|---|
 //! | `branch` | what each XA answer means for one branch, and which call follows |
 //! | `machine` | the steps of one completion, its outcome, and what it leaves for recovery |
+//! | `superior` | when two imported transactions are the same branch |
 //! | `unfinished` | what recovery and an operator may do with the branches that are left |
 //!
 //! Other layers can read a branch's state, but only this one can change it.
 
 mod branch;
 mod machine;
+mod superior;
 mod unfinished;
 
 pub(crate) use branch::{Branch, BranchState, Call, Reply};
 pub(crate) use machine::{Intent, Machine, Outcome, Remainder, Step, Write, Written};
+pub(crate) use superior::Superior;
 pub(crate) use unfinished::{Retry, Unfinished};

@@ -106,6 +106,36 @@ impl Unfinished {
         changed
     }
 
+    /// Moves on to a later form of a record that any instance may change. What this instance has
+    /// learnt of a branch stays, unless another has stored news of that branch first.
+    pub(crate) fn rebase(&mut self, stored: Record) {
+        if stored.decision == Decision::InDoubt {
+            return;
+        }
+        let mut earlier = std::mem::replace(self, Self::from_record(stored));
+        if earlier.is_in_doubt() || self.is_finished() {
+            return;
+        }
+        earlier.decide(self.decision());
+        for (base, own) in earlier.record.branches.into_iter().zip(earlier.branches) {
+            let position = self.include(base.number, &base.resource, &base.identity);
+            let theirs = self.record.branches[position].state;
+            // The other instance may only have missed a branch that this one saw end heuristically.
+            let knows_better = own.heuristic().is_some()
+                && (base.state, theirs) == (StoredState::Pending, StoredState::Finished);
+            if theirs == base.state || knows_better {
+                self.branches[position] = own;
+            }
+        }
+    }
+
+    /// A scan has missed the branch, although no instance had been told the decision.
+    pub(crate) fn on_vanished(&mut self, number: u32) {
+        if let Some(position) = self.position(number) {
+            self.branches[position].state = BranchState::Vanished;
+        }
+    }
+
     /// Sets the decision. A branch that has followed the opposite one gets a heuristic outcome.
     pub(crate) fn decide(&mut self, decision: Decision) {
         use BranchState::{Finished, Forgetting, Refused};
@@ -200,6 +230,14 @@ impl Unfinished {
     /// Whether a branch has a heuristic outcome.
     pub(crate) fn has_heuristic(&self) -> bool {
         self.branches.iter().any(|branch| branch.heuristic().is_some())
+    }
+
+    /// Whether a stored record needs nothing more.
+    pub(crate) fn is_finished_in(record: &Record) -> bool {
+        let finished = |branch: &BranchRecord| branch.state == StoredState::Finished;
+        record.decision != Decision::InDoubt
+            && !record.by_operator
+            && record.branches.iter().all(finished)
     }
 
     pub(crate) fn is_finished(&self) -> bool {

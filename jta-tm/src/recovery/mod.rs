@@ -14,6 +14,8 @@
 //! | `pass` | scan one resource, and retry its branches |
 //! | `tasks` | run the passes, and read the log |
 //! | `operator`, `report` | carry out an operator's decision, and say what is left |
+//! | `shared_subordinate` | end a subordinate on a shared log, whichever instance prepared it |
+//! | `shared_entries` | keep the owner's entry of such a subordinate in step with its record |
 
 mod markers;
 mod operator;
@@ -22,6 +24,8 @@ mod presumed_abort;
 mod report;
 mod resource;
 mod service;
+mod shared_entries;
+mod shared_subordinate;
 mod table;
 mod tasks;
 mod trigger;
@@ -30,4 +34,5 @@ pub use operator::Resolution;
 pub(crate) use report::Backlog;
 pub use report::{Recovery, Stranger};
 pub(crate) use service::{InFlight, RecoveryService};
+pub(crate) use shared_subordinate::{Action, is_gone};
 pub(crate) use table::Entry;

@@ -12,7 +12,7 @@ use super::pass::Pass;
 use super::presumed_abort::{SiteConnections, presumed_abort};
 use super::service::{RecoveryService, finished_already};
 use super::table::RecoveryState;
-use crate::io::{BranchId, from_now};
+use crate::io::{BranchId, Registry, from_now};
 use crate::platform::now;
 use crate::protocol::{Branch, Unfinished};
 
@@ -33,6 +33,45 @@ pub enum Resolution {
 
 fn refusal(serial: Serial, message: &str) -> Error {
     Error::new(ErrorKind::IllegalState, message).with_transaction(serial.transaction_id())
+}
+
+pub(super) fn take_decision(
+    transaction: &mut Unfinished,
+    decision: Decision,
+    force: bool,
+) -> Result<()> {
+    let serial = transaction.header().serial;
+    match transaction.decision() {
+        decided if decided == decision => Ok(()),
+        decided if !transaction.is_in_doubt() && !force => {
+            let message = format!("its decision is {decided:?}; going against that needs force");
+            Err(refusal(serial, &message))
+        }
+        _ if transaction.is_busy() => {
+            Err(refusal(serial, "recovery is finishing it at this moment"))
+        }
+        _ => {
+            transaction.overrule(decision);
+            Ok(())
+        }
+    }
+}
+
+pub(super) fn forget_heuristics(
+    transaction: &mut Unfinished,
+    registry: &Registry,
+    force: bool,
+) -> Result<()> {
+    let serial = transaction.header().serial;
+    if transaction.is_in_doubt() {
+        return Err(refusal(serial, "it is in doubt: commit it or roll it back first"));
+    }
+    if transaction.heuristic().is_none() && !force {
+        let message = "it has no damage to forget; dropping its decision needs force";
+        return Err(refusal(serial, message));
+    }
+    transaction.forget(|name| registry.find(name).is_none_or(|(_, known)| known.recoverable));
+    Ok(())
 }
 
 impl RecoveryService {
@@ -96,22 +135,7 @@ impl RecoveryService {
                     .with_transaction(serial.transaction_id()));
             }
         }
-        self.rewrite(serial, |transaction| match transaction.decision() {
-            decided if decided == decision => Ok(()),
-            decided if !transaction.is_in_doubt() && !force => {
-                let message =
-                    format!("its decision is {decided:?}; going against that needs force");
-                Err(refusal(serial, &message))
-            }
-            _ if transaction.is_busy() => {
-                Err(refusal(serial, "recovery is finishing it at this moment"))
-            }
-            _ => {
-                transaction.overrule(decision);
-                Ok(())
-            }
-        })
-        .await
+        self.rewrite(serial, |transaction| take_decision(transaction, decision, force)).await
     }
 
     /// Makes an entry for a transaction that only its prepared branches tell of.
@@ -158,20 +182,8 @@ impl RecoveryService {
 
     /// Lets the heuristic outcomes go. Without `force`, it refuses a transaction that has none.
     pub(crate) async fn forget(&self, serial: Serial, force: bool) -> Result<()> {
-        let reachable =
-            |name: &str| self.io.registry.find(name).is_none_or(|(_, known)| known.recoverable);
-        self.rewrite(serial, |transaction| {
-            if transaction.is_in_doubt() {
-                return Err(refusal(serial, "it is in doubt: commit it or roll it back first"));
-            }
-            if transaction.heuristic().is_none() && !force {
-                let message = "it has no damage to forget; dropping its decision needs force";
-                return Err(refusal(serial, message));
-            }
-            transaction.forget(reachable);
-            Ok(())
-        })
-        .await
+        self.rewrite(serial, |transaction| forget_heuristics(transaction, &self.io.registry, force))
+            .await
     }
 
     /// Gives up the branches that recovery has just failed to finish. It does so one commit order

@@ -249,10 +249,11 @@ impl<'a> Pass<'a> {
         let waiting: Vec<_> =
             waiting.filter_map(|other| service.io.registry.find(&other.resource)).collect();
         entry.unrecorded |= heuristic;
+        let unsaved = heuristic || (done && entry.shared);
         entry.transaction.put_back(position, branch);
         drop(table);
         waiting.into_iter().for_each(|(index, _)| service.wake(index));
-        if heuristic {
+        if unsaved {
             service.wake_log_reader();
         }
         service.retire_if_finished(&id.serial);

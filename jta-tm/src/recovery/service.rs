@@ -14,7 +14,7 @@ use super::trigger::Trigger;
 use crate::io::{Caller, Dispatcher, Io, log_failure};
 use crate::limits::{MAX_REMEMBERED, MAX_UNFINISHED_MARKERS, MAX_UNKNOWN_WRITES};
 use crate::platform::{Mutex, wall_clock};
-use crate::protocol::Unfinished;
+use crate::protocol::{Superior, Unfinished};
 
 /// All that recovery needs to know of the transactions that are running.
 pub(crate) trait InFlight: Send + Sync {
@@ -135,27 +135,30 @@ impl RecoveryService {
 
 /// What a superior's calls need.
 impl RecoveryService {
-    pub(crate) fn imported_as(&self, superior: &Xid) -> Option<Entry> {
+    pub(crate) fn imported_as(&self, superior: &Superior) -> Option<Entry> {
         self.table.lock().imported_as(superior).cloned()
     }
 
     /// The same, once no rewrite is under way. The entry then tells truly what the log holds.
-    pub(crate) async fn stored_as(&self, superior: &Xid) -> Option<Entry> {
+    pub(crate) async fn stored_as(&self, superior: &Superior) -> Option<Entry> {
         let _rewrite_lock = self.rewrite_lock.lock().await;
         self.imported_as(superior)
     }
 
-    pub(crate) fn superiors(&self) -> Vec<Xid> {
-        self.table.lock().superiors().cloned().collect()
+    /// The unfinished branches of the superior that has this name.
+    pub(crate) fn branches_of(&self, name: Option<&str>) -> Vec<Xid> {
+        let table = self.table.lock();
+        let own = table.superiors().filter(|superior| superior.name.as_deref() == name);
+        own.map(|superior| superior.xid.clone()).collect()
     }
 }
 
 impl RecoveryService {
     pub(crate) fn new(io: Arc<Io>, in_flight: Arc<dyn InFlight>) -> Self {
         Self {
+            table: Mutex::new(RecoveryTable::new(io.shares_subordinates)),
             io,
             in_flight,
-            table: Mutex::default(),
             rewrite_lock: futures_util::lock::Mutex::new(()),
             too_many_unknown_writes: AtomicBool::new(false),
             log_trigger: Trigger::default(),
@@ -209,6 +212,10 @@ impl RecoveryService {
         let (record, unrecorded) = {
             let mut table = self.table.lock();
             let entry = table.get_mut(&serial).ok_or_else(|| finished_already(serial))?;
+            if entry.shared {
+                let message = "its record has appeared in the shared log meanwhile; try again";
+                return Err(refused(LogError::new(LogErrorKind::Fenced, message)));
+            }
             if entry.outdated {
                 let message = "this instance was taken over, and has yet to read the log again";
                 return Err(refused(LogError::new(LogErrorKind::Fenced, message)));
@@ -231,8 +238,8 @@ impl RecoveryService {
 
     /// Forces the heuristic outcomes that the log does not know of. Returns whether it has them all.
     pub(super) async fn record_heuristics(&self) -> bool {
-        let unrecorded = self.table.lock().find(|entry| entry.unrecorded);
-        let mut all = true;
+        let unrecorded = self.table.lock().find(|entry| entry.unrecorded && !entry.shared);
+        let mut all = self.save_shared_entries().await;
         for serial in unrecorded {
             all &= self.rewrite(serial, |_| Ok(())).await.is_ok();
         }
@@ -242,8 +249,9 @@ impl RecoveryService {
     /// Never waits. While a shared log is being read or written, it leaves a logged entry for the
     /// next reading to retire.
     pub(super) fn retire_if_finished(&self, serial: &Serial) {
-        let logged = || self.table.lock().get(serial).is_some_and(|entry| entry.logged);
-        if self.io.lease.is_none() || !logged() {
+        // A subordinate's record waits for no lock, because a finished one never changes again.
+        let may_change = |entry: &Entry| entry.logged && !entry.shared;
+        if self.io.lease.is_none() || !self.table.lock().get(serial).is_some_and(may_change) {
             self.retire_entry(serial);
         } else if let Some(_rewrite_lock) = self.rewrite_lock.try_lock() {
             self.retire_entry(serial);
@@ -253,6 +261,7 @@ impl RecoveryService {
     /// Retires the entries that [`retire_if_finished`](Self::retire_if_finished) had to leave.
     pub(super) async fn retire_leftovers(&self) {
         if self.io.lease.is_some() {
+            self.save_shared_entries().await;
             let _rewrite_lock = self.rewrite_lock.lock().await;
             self.retire_finished_records();
         }
@@ -265,6 +274,11 @@ impl RecoveryService {
     }
 
     fn retire_entry(&self, serial: &Serial) {
+        // A subordinate that is still in flight here has yet to learn its outcome from the record.
+        let shared = self.table.lock().get(serial).is_some_and(|entry| entry.shared);
+        if shared && self.in_flight.contains(serial) {
+            return;
+        }
         let stored = |entry: &Entry| entry.can_retire().then_some((entry.logged, entry.marker));
         let Some((record, marker)) = self.table.lock().get(serial).and_then(stored) else { return };
         // The log comes first. A reading that falls between the two then still finds the entry.

@@ -5,9 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
 use jta_log::{Contents, Incarnation, LogError, MarkerSite, Record, Serial};
-use jta_xa::Xid;
 
-use crate::protocol::Unfinished;
+use crate::protocol::{Superior, Unfinished};
 
 /// What recovery knows of a transaction of this log that is not in flight.
 ///
@@ -61,6 +60,8 @@ pub(crate) struct Entry {
     /// Another instance may have rewritten its record. Until the log has been read again, this
     /// instance must neither rewrite nor retire that record.
     pub(super) outdated: bool,
+    /// It is a subordinate on a shared log, so any instance may change its record at any time.
+    pub(super) shared: bool,
 }
 
 impl Entry {
@@ -73,6 +74,7 @@ impl Entry {
             unrecorded: false,
             rewriting: false,
             outdated: false,
+            shared: false,
         }
     }
 
@@ -86,7 +88,29 @@ impl Entry {
     }
 
     pub(super) fn can_retire(&self) -> bool {
+        if self.shared {
+            return Unfinished::is_finished_in(self.transaction.header());
+        }
         !self.rewriting && !self.outdated && self.transaction.is_finished()
+    }
+
+    /// Whether it is `shared`, and knows something that its record does not.
+    pub(super) fn is_ahead_of_shared_record(&self) -> bool {
+        let transaction = &self.transaction;
+        self.shared
+            && !transaction.is_busy()
+            && (self.unrecorded || transaction.to_record() != *transaction.header())
+    }
+
+    /// Takes in the record of a `shared` entry. Returns whether it had changed.
+    pub(super) fn take_in(&mut self, stored: Record) -> bool {
+        let known = self.transaction.header();
+        let changed = stored.decision != known.decision || stored.branches != known.branches;
+        if !Unfinished::is_finished_in(known) {
+            self.transaction.rebase(stored);
+        }
+        (self.logged, self.unrecorded) = (true, false);
+        changed
     }
 }
 
@@ -94,7 +118,7 @@ impl Entry {
 pub(super) struct RecoveryTable {
     entries: BTreeMap<Serial, Entry>,
     /// The entries of imported transactions, by their superior's XID.
-    imported: BTreeMap<Xid, Serial>,
+    imported: BTreeMap<Superior, Serial>,
     /// Transactions whose decision the log may or may not have taken, and since when.
     pub(super) unknown_writes: BTreeMap<Serial, SystemTime>,
     /// Transactions whose marker may or may not have been committed, with their last resource. A
@@ -111,9 +135,17 @@ pub(super) struct RecoveryTable {
     pub(super) failure: Option<LogError>,
     /// While the log is being read: the entries removed since, which it may still show.
     removed: Option<BTreeSet<Serial>>,
+    shares_subordinates: bool,
+    /// While the log is being read: the `shared` entries whose record it must show, unless a
+    /// survivor has retired that record.
+    expected: BTreeSet<Serial>,
 }
 
 impl RecoveryTable {
+    pub(super) fn new(shares_subordinates: bool) -> Self {
+        Self { shares_subordinates, ..Self::default() }
+    }
+
     pub(super) fn state(&self, serial: &Serial) -> RecoveryState {
         if self.entries.contains_key(serial) {
             RecoveryState::Listed
@@ -145,10 +177,11 @@ impl RecoveryTable {
         self.entries().filter(|entry| test(entry)).map(Entry::serial).collect()
     }
 
-    pub(super) fn insert(&mut self, entry: Entry) {
+    pub(super) fn insert(&mut self, mut entry: Entry) {
         let serial = entry.serial();
-        if let Some(superior) = &entry.transaction.header().superior {
-            self.imported.insert(superior.clone(), serial);
+        if let Some(superior) = Superior::of(entry.transaction.header()) {
+            self.imported.insert(superior, serial);
+            entry.shared = self.shares_subordinates;
         }
         self.unknown_markers.remove(&serial);
         if entry.marker.is_some() && self.current == Some(serial.incarnation) {
@@ -159,8 +192,10 @@ impl RecoveryTable {
 
     pub(super) fn remove(&mut self, serial: &Serial) {
         let Some(entry) = self.entries.remove(serial) else { return };
-        if let Some(superior) = &entry.transaction.header().superior {
-            self.imported.remove(superior);
+        if let Some(superior) = Superior::of(entry.transaction.header())
+            && self.imported.get(&superior) == Some(serial)
+        {
+            self.imported.remove(&superior);
         }
         self.marked.remove(serial);
         if let Some(removed) = &mut self.removed {
@@ -173,11 +208,11 @@ impl RecoveryTable {
         self.marked.len() + self.unknown_markers.len()
     }
 
-    pub(super) fn imported_as(&self, superior: &Xid) -> Option<&Entry> {
+    pub(super) fn imported_as(&self, superior: &Superior) -> Option<&Entry> {
         self.entries.get(self.imported.get(superior)?)
     }
 
-    pub(super) fn superiors(&self) -> impl Iterator<Item = &Xid> {
+    pub(super) fn superiors(&self) -> impl Iterator<Item = &Superior> {
         self.imported.keys()
     }
 
@@ -208,6 +243,7 @@ impl RecoveryTable {
     /// Call it before reading the log. Returns the unknown writes that this reading will settle.
     pub(super) fn begin_reading(&mut self) -> BTreeSet<Serial> {
         self.removed = Some(BTreeSet::new());
+        self.expected = self.find(|entry| entry.shared && !entry.unrecorded).into_iter().collect();
         self.unknown_writes.keys().copied().collect()
     }
 
@@ -238,7 +274,12 @@ impl RecoveryTable {
         }
         for record in contents.records {
             let serial = record.serial;
+            self.expected.remove(&serial);
             if let Some(entry) = self.entries.get_mut(&serial) {
+                if entry.shared {
+                    news |= entry.take_in(record) && !in_flight(&serial);
+                    continue;
+                }
                 // Another instance may have answered for an earlier incarnation in the meantime.
                 if shared && serial.incarnation != current && entry.transaction.merge(record) {
                     (entry.logged, news) = (true, true);
@@ -254,6 +295,7 @@ impl RecoveryTable {
                 news = true;
             }
         }
+        std::mem::take(&mut self.expected).iter().for_each(|serial| self.remove(serial));
         self.unknown_writes.retain(|serial, _| !settled.contains(serial));
         news
     }

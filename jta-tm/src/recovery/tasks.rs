@@ -52,6 +52,7 @@ impl RecoveryService {
                 let span = tracing::debug_span!("recover", resource = name);
                 let findings = Pass::run(&self, index, None, round).instrument(span).await;
                 backoff.after_round(findings.retry);
+                self.io.registry.get(index).spares.trim(self.dispatcher());
                 let before = std::mem::replace(&mut *resource.last_pass.lock(), findings.clone());
                 findings.warn(name, &before);
                 resource.trigger.serve(requests);

@@ -86,6 +86,15 @@ impl Tx {
         let step = completion.machine.on_superior_decision(decision);
         completion.run_traced(Start::At(step)).await.ok()
     }
+
+    /// Ends a subordinate on a shared log, whose branches have been told the decision already.
+    pub(super) async fn conclude(&self, outcome: Outcome, caller: Caller) {
+        let result = CompletionResult::plain(outcome);
+        let synchronizations = Completion::new(self, Intent::Prepare, caller).leave(&result);
+        if let Some(synchronizations) = synchronizations {
+            self.after_completion(synchronizations, outcome.status(), caller).await;
+        }
+    }
 }
 
 /// Where a completion begins.
@@ -313,6 +322,9 @@ impl<'a> Completion<'a> {
             let info = &enlistment.resource.info;
             self.machine.add(info.commit_order(), info.is_last_resource(), enlistment.recoverable);
         }
+        if self.machine.intent() == Intent::Prepare && self.transaction.io().shares_subordinates {
+            self.machine.share_vote();
+        }
         self.machine.start()
     }
 
@@ -382,6 +394,9 @@ impl<'a> Completion<'a> {
                 Ok(()) => coordinator.io.log.force(dispatcher, self.record()).await,
                 Err(refusal) => Err(refusal),
             },
+            Write::SharedVote => {
+                coordinator.recovery.force_shared_vote(dispatcher, self.record()).await
+            }
             Write::Vote | Write::Heuristic => {
                 coordinator.io.log.force(dispatcher, self.record()).await
             }
@@ -410,8 +425,10 @@ impl<'a> Completion<'a> {
         let (serial, decision) = (self.transaction.serial, machine.decision());
         let mut record = Record::new(serial, decision, wall_clock(), branches.collect());
         // A superior that committed in one phase has forgotten us, unless we report a heuristic.
-        if decision == Decision::InDoubt || machine.has_voted() || machine.has_heuristic() {
-            record.superior = self.transaction.superior.as_deref().cloned();
+        if let Some(superior) = &self.transaction.superior
+            && (decision == Decision::InDoubt || machine.has_voted() || machine.has_heuristic())
+        {
+            superior.write_into(&mut record);
         }
         record
     }
@@ -442,6 +459,8 @@ impl<'a> Completion<'a> {
                 entry.marker = last_resource.filter(|_| marker);
                 recovery.keep(entry);
             }
+            // A shared vote got its entry as it was stored.
+            Remainder::AwaitSuperior if self.transaction.io().shares_subordinates => {}
             Remainder::AwaitSuperior => recovery.keep(Entry::logged(self.record())),
             Remainder::AskLog => recovery.ask_log(serial),
             Remainder::AskLastResource => {
@@ -468,6 +487,8 @@ impl<'a> Completion<'a> {
         inner.state = TxState::InDoubt;
         inner.rare.get_or_insert_default().parked = Some(machine);
         self.transaction.show(Status::Prepared);
+        drop(inner);
+        self.transaction.coordinator().last_vote.update(|last| *last = Some(now()));
         CompletionResult::plain(Outcome::Prepared)
     }
 

@@ -203,6 +203,14 @@ impl Tx {
             self.check_last_resource(inner, entry)?;
         }
         let recoverable = entry.recoverable;
+        if !recoverable && self.superior.is_some() && self.io().shares_subordinates {
+            let message = format!(
+                "cannot enlist {:?} in an imported transaction: another instance of the shared log \
+                 may have to finish it, so register it for recovery",
+                entry.name
+            );
+            return Poll::Ready(Err(self.error(ErrorKind::NotSupported, message)));
+        }
         let (branch, association) = (branch as u32, Association::Changing);
         inner.enlistments.push(Enlistment {
             resource: resource.clone(),

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use jta_api::{Error, ErrorKind, Result};
-use jta_xa::Xid;
 
 use crate::platform::Mutex;
+use crate::protocol::Superior;
 
 pub(crate) struct Import<T> {
     transaction: Arc<T>,
@@ -15,51 +15,74 @@ pub(crate) struct Import<T> {
     pub(crate) associations: usize,
     /// Connections that have worked in the branch and are still open.
     pub(crate) connections: usize,
+    /// Its superior has begun to complete it.
+    pub(crate) closed: bool,
 }
 
-pub(crate) struct Imports<T>(Mutex<BTreeMap<Xid, Import<T>>>);
+pub(crate) struct Imports<T>(Mutex<BTreeMap<Superior, Import<T>>>);
 
 impl<T> Imports<T> {
     pub(super) fn new() -> Self {
         Self(Mutex::default())
     }
 
-    /// Adds the transaction that `begin` makes, unless `xid` is in flight or `is_recorded`.
+    /// Adds the transaction that `begin` makes, unless `superior` is in flight or `is_recorded`.
     pub(crate) fn insert(
         &self,
-        xid: &Xid,
+        superior: &Superior,
         is_recorded: impl FnOnce() -> bool,
         begin: impl FnOnce() -> Result<Arc<T>>,
     ) -> Result<Arc<T>> {
         // The lock is held to the end, so that a timeout cannot remove the import before it is added.
         let mut imports = self.0.lock();
-        if imports.contains_key(xid) || is_recorded() {
-            return Err(Error::new(ErrorKind::IllegalState, format!("{xid} is imported already")));
+        if imports.contains_key(superior) || is_recorded() {
+            return Err(Error::new(
+                ErrorKind::IllegalState,
+                format!("{superior} is imported already"),
+            ));
         }
         let transaction = begin()?;
-        let import = Import { transaction: transaction.clone(), associations: 0, connections: 0 };
-        imports.insert(xid.clone(), import);
+        let import = Import {
+            transaction: transaction.clone(),
+            associations: 0,
+            connections: 0,
+            closed: false,
+        };
+        imports.insert(superior.clone(), import);
         Ok(transaction)
     }
 
-    pub(crate) fn remove(&self, xid: &Xid) {
-        let _import = self.0.lock().remove(xid);
+    pub(crate) fn remove(&self, superior: &Superior) {
+        let _import = self.0.lock().remove(superior);
     }
 
-    /// The transaction, and whether a connection is still associated with it.
-    pub(crate) fn get(&self, xid: &Xid) -> Option<(Arc<T>, bool)> {
-        self.0.lock().get(xid).map(|import| (import.transaction.clone(), import.associations > 0))
+    pub(crate) fn get(&self, superior: &Superior) -> Option<Arc<T>> {
+        self.0.lock().get(superior).map(|import| import.transaction.clone())
     }
 
-    /// Visits the import of `xid`, if that is still `transaction`.
+    /// Lets no further connection start the branch, so that it can be completed. Returns `false`,
+    /// and does nothing, while one is associated with it.
+    pub(crate) fn close(&self, superior: &Superior, transaction: &T) -> bool {
+        let close = |import: &mut Import<T>| {
+            import.closed |= import.associations == 0;
+            import.closed
+        };
+        self.with(superior, transaction, close).unwrap_or(true)
+    }
+
+    pub(super) fn all(&self) -> Vec<Arc<T>> {
+        self.0.lock().values().map(|import| import.transaction.clone()).collect()
+    }
+
+    /// Visits the import of `superior`, if that is still `transaction`.
     pub(crate) fn with<R>(
         &self,
-        xid: &Xid,
-        transaction: &Arc<T>,
+        superior: &Superior,
+        transaction: &T,
         visit: impl FnOnce(&mut Import<T>) -> R,
     ) -> Option<R> {
         let mut imports = self.0.lock();
-        let import = imports.get_mut(xid)?;
-        Arc::ptr_eq(&import.transaction, transaction).then(|| visit(import))
+        let import = imports.get_mut(superior)?;
+        std::ptr::eq(&*import.transaction, transaction).then(|| visit(import))
     }
 }

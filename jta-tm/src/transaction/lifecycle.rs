@@ -17,7 +17,8 @@ use crate::config::Config;
 use crate::io::{Caller, Io, Watch, before, from_now, log_failure};
 use crate::limits::Lane;
 use crate::platform::now;
-use crate::recovery::{Recovery, RecoveryService, Resolution};
+use crate::protocol::Unfinished;
+use crate::recovery::{Action, Recovery, RecoveryService, Resolution};
 
 /// The longest that a shutdown waits for its own rollbacks, and again for connections to close.
 const TIDYING: Duration = Duration::from_secs(2);
@@ -42,8 +43,12 @@ impl Coordinator {
             recovery: recovery.clone(),
             transactions,
             imports: Imports::new(),
+            last_vote: Watch::default(),
         });
         io.platform.spawn(Box::pin(coordinator.clone().enforce_deadlines()));
+        if io.shares_subordinates {
+            io.platform.spawn(Box::pin(coordinator.clone().follow_other_instances()));
+        }
         let observed = coordinator.clone();
         io.platform.spawn(Box::pin(recovery.run_log_reader(move || observed.publish_stats())));
         Ok(coordinator)
@@ -72,6 +77,15 @@ impl Coordinator {
             Error::new(ErrorKind::InvalidTransaction, "it is no transaction of this log")
                 .with_transaction(*id)
         })?;
+        if self.io.shares_subordinates {
+            let subordinates = self.recovery.all_shared_records(Caller::Task).await?;
+            if let Some(stored) = subordinates.into_iter().find(|record| record.serial == serial) {
+                let action = Action::Resolve(resolution, force);
+                let left = self.carry_out(stored, action, Caller::Task).await?;
+                tracing::warn!(transaction = %serial, ?resolution, force, "resolved by an operator");
+                return Ok(Some(left).filter(|left| !Unfinished::is_finished_in(left)));
+            }
+        }
         // A subordinate in doubt is still in flight, and goes over to recovery first.
         if let Some(transaction) = self.transactions.get(&serial)
             && (resolution == Resolution::Forget
@@ -106,11 +120,13 @@ impl Coordinator {
         // A log with no lease must be closed on return, or it could not be opened again.
         let close_log = io.log.close(dispatcher, io.lease.map(|_| at_least(SHORTEST_SHUTDOWN)));
         let close_sources = async {
+            io.registry.recoverable().for_each(|(_, known)| known.spares.close(dispatcher));
             // An embedded store can take long to close, and nobody can open it until it has.
             let close = dispatcher.run(Lane::Sources, || drop(sources));
             before(platform, at_least(TIDYING).max(from_now(io.config.call_deadline)), close).await;
             let resources = io.registry.recoverable();
-            let idle = resources.map(|(_, known)| known.connections.until(|open| *open == 0));
+            let counts = resources.flat_map(|(_, known)| [&known.connections, &known.spares.open]);
+            let idle: Vec<_> = counts.map(|count| count.until(|open| *open == 0)).collect();
             before(platform, at_least(TIDYING).min(from_now(TIDYING)), join_all(idle)).await;
         };
         let (closed, _) = join(close_log, close_sources).await;

@@ -11,6 +11,7 @@
 //! | `ownership` | who may end a transaction |
 //! | `completion` | commit or roll back: do what the protocol machine asks |
 //! | `result` | put an outcome into words for the caller |
+//! | `shared_vote` | end a subordinate on a shared log, which another instance may have finished |
 //! | `timeout` | deadlines, and rolling back without the transaction's user |
 //! | `traits`, `async_traits` | the `Transaction` traits of `jta-api` |
 //! | `lifecycle`, `stats` | open, drain and shut down; count |
@@ -27,6 +28,7 @@ mod imports;
 mod lifecycle;
 mod ownership;
 mod result;
+mod shared_vote;
 pub(crate) mod stats;
 mod synchronizations;
 mod table;

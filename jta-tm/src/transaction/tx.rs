@@ -8,16 +8,15 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 use jta_api::{Cause, Error, ErrorKind, Result, Status, Transaction};
 use jta_log::Serial;
-use jta_xa::Xid;
 
 use super::enlistments::Enlistments;
 use super::imports::Imports;
 use super::result::CompletionResult;
 use super::synchronizations::{Kind, Synchronizations};
 use super::table::{HasSerial, TransactionTable, own_shard};
-use crate::io::{Caller, Dispatcher, Io, Waiters};
+use crate::io::{Caller, Dispatcher, Io, Waiters, Watch};
 use crate::platform::{Mutex, SHARDS};
-use crate::protocol::Machine;
+use crate::protocol::{Machine, Superior};
 use crate::recovery::RecoveryService;
 
 /// Who may do what with a transaction.
@@ -73,8 +72,8 @@ impl TxState {
 pub(crate) struct Tx {
     pub(crate) serial: Serial,
     shard: Arc<ShardHandle>,
-    /// The XID under which it was imported, if it is a subordinate.
-    pub(crate) superior: Option<Box<Xid>>,
+    /// The branch that it was imported as, if it is a subordinate.
+    pub(crate) superior: Option<Box<Superior>>,
     pub(super) deadline: Instant,
     pub(super) timeout: Duration,
     /// What `Transaction::status` shows, without the lock.
@@ -116,6 +115,8 @@ pub(crate) struct Coordinator {
     pub(crate) recovery: Arc<RecoveryService>,
     pub(crate) transactions: Arc<TransactionTable<Tx>>,
     pub(crate) imports: Imports<Tx>,
+    /// When a subordinate last voted on a shared log. It is set while any is in doubt.
+    pub(super) last_vote: Watch<Option<Instant>>,
     /// Keeps this manager's figures apart from those of another in the process.
     #[cfg(feature = "metrics")]
     pub(super) label: metrics::Label,
@@ -135,7 +136,11 @@ impl ShardHandles {
 
     /// A zero timeout stands for the default.
     #[inline]
-    pub(crate) fn begin(&self, timeout: Duration, superior: Option<Box<Xid>>) -> Result<Arc<Tx>> {
+    pub(crate) fn begin(
+        &self,
+        timeout: Duration,
+        superior: Option<Box<Superior>>,
+    ) -> Result<Arc<Tx>> {
         let index = own_shard();
         let shard = &self.0[index];
         let coordinator = &shard.0;

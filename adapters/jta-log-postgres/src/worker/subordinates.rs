@@ -29,7 +29,9 @@ impl Worker {
             }
             self.report(result.as_ref().err().map(WriteError::error));
             for (position, (_, reply)) in batch.iter().enumerate() {
-                reply.send(result.as_ref().map(|done| done.contains(&position)).map_err(Clone::clone));
+                reply.send(
+                    result.as_ref().map(|done| done.contains(&position)).map_err(Clone::clone),
+                );
             }
         }
     }
@@ -46,7 +48,8 @@ impl Worker {
                     .and_then(|()| owned.check_write(change, &mut growth)),
                 Swap::Replace { serial, .. } if serial.log == self.lease.log() => Ok(()),
                 Swap::Replace { serial, .. } => {
-                    let message = format!("transaction {serial} is not of log {}", self.lease.log());
+                    let message =
+                        format!("transaction {serial} is not of log {}", self.lease.log());
                     Err(LogError::new(LogErrorKind::Foreign, message))
                 }
             };

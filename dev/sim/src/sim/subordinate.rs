@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_channel::oneshot;
 use jta_api::{Cause, Transaction};
-use jta_xa::{Flags, Vote, XaCode, XaResult, XaTerminator};
+use jta_xa::{Flags, Vote, XaCode, XaResult};
 
 use super::coverage::Event;
 use super::executor::{is_alive, spawn};
@@ -77,8 +77,8 @@ async fn handle(host: &Host, from: Session, request: Request) -> XaResult<Reply>
         Request::Rollback(xid) => {
             terminator.decide(xid, jta_log::Decision::Rollback, driver).await?
         }
-        Request::Forget(xid) => terminator.forget_heuristic(xid).await?,
-        Request::Recover => return Ok(Reply::Branches(terminator.recover(Flags::FULL_SCAN)?)),
+        Request::Forget(xid) => terminator.forget_heuristic(xid, driver).await?,
+        Request::Recover => return Ok(Reply::Branches(terminator.scan(driver).await?)),
         _ => return Err(XaCode::PROTO.into()),
     }
     Ok(Reply::Done)

@@ -10,7 +10,8 @@ use jta_xa::{
     XaResult, XaTerminator, Xid,
 };
 
-use super::terminator::{Terminator, rolled_back, unknown};
+use super::answers::{rolled_back, unknown};
+use super::terminator::Terminator;
 use crate::api::manager::Manager;
 use crate::api::scope::Participation;
 use crate::platform::Mutex;
@@ -37,11 +38,15 @@ use crate::transaction::{Import, Tx};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Debug, Clone)]
-pub struct SubordinateSource(Manager);
+pub struct SubordinateSource {
+    manager: Manager,
+    /// The name of its superior.
+    name: Option<Arc<str>>,
+}
 
 impl SubordinateSource {
-    pub(super) fn new(manager: Manager) -> Self {
-        Self(manager)
+    pub(super) fn new(manager: Manager, name: Option<Arc<str>>) -> Self {
+        Self { manager, name }
     }
 }
 
@@ -49,9 +54,9 @@ impl XaDataSource for SubordinateSource {
     type Connection = SubordinateConnection;
 
     fn connect(&self) -> XaResult<SubordinateConnection> {
-        let terminator = self.0.terminator();
+        let terminator = Terminator::new(self.manager.clone(), self.name.clone());
         terminator.check()?;
-        let info = ResourceInfo::new(format!("jta:{}", self.0.log_id())).with_joinable(true);
+        let info = ResourceInfo::new(format!("jta:{}", self.manager.log_id())).with_joinable(true);
         Ok(SubordinateConnection { terminator, info, session: Arc::default() })
     }
 }
@@ -89,7 +94,29 @@ impl SubordinateConnection {
     }
 
     fn count<R>(&self, branch: &Branch, visit: impl FnOnce(&mut Import<Tx>) -> R) -> Option<R> {
-        self.manager().coordinator().imports.with(&branch.xid, &branch.transaction, visit)
+        self.manager().coordinator().imports.with(
+            &self.terminator.superior(&branch.xid),
+            &branch.transaction,
+            visit,
+        )
+    }
+
+    /// The table's lock decides between this and a completion: exactly one of them is refused.
+    fn associate(&self, session: &mut Session, branch: &Branch) -> XaResult<()> {
+        let newcomer = !session.ended.iter().any(|ended| ended.xid == branch.xid);
+        let admitted = self.count(branch, |import| {
+            if !import.closed {
+                import.associations += 1;
+                import.connections += usize::from(newcomer);
+            }
+            !import.closed
+        });
+        if admitted != Some(true) {
+            check_active(&branch.transaction)?;
+            return Err(XaError::new(XaCode::PROTO, "the branch is being completed"));
+        }
+        take(&mut session.ended, &branch.xid);
+        Ok(())
     }
 
     fn dissociate(&self, session: &mut Session, branch: Branch) {
@@ -99,22 +126,31 @@ impl SubordinateConnection {
 
     /// The error for a branch that this connection is not associated with.
     fn not_mine(&self, xid: &Xid) -> XaError {
-        if self.manager().imported(xid).is_none() && self.terminator.recorded(xid).is_none() {
+        let (coordinator, superior) = (self.manager().coordinator(), self.terminator.superior(xid));
+        if coordinator.imports.get(&superior).is_none()
+            && coordinator.recovery.imported_as(&superior).is_none()
+        {
             return unknown(xid);
         }
         XaError::new(XaCode::PROTO, "the connection is not associated with that branch in that way")
     }
 
     fn open(&self, xid: &Xid, timeout: Duration) -> XaResult<Arc<Tx>> {
-        self.manager().import_own(xid, timeout).map_err(|error| match error.kind() {
-            ErrorKind::IllegalState => XaError::new(XaCode::DUP_ID, error),
-            _ => XaError::new(XaCode::RM_ERR, error),
+        self.manager().import_own(&self.terminator.superior(xid), timeout).map_err(|error| {
+            match error.kind() {
+                ErrorKind::IllegalState => XaError::new(XaCode::DUP_ID, error),
+                _ => XaError::new(XaCode::RM_ERR, error),
+            }
         })
     }
 
     fn join(&self, xid: &Xid) -> XaResult<Arc<Tx>> {
-        let (transaction, _) =
-            self.manager().coordinator().imports.get(xid).ok_or_else(|| self.not_mine(xid))?;
+        let transaction = self
+            .manager()
+            .coordinator()
+            .imports
+            .get(&self.terminator.superior(xid))
+            .ok_or_else(|| self.not_mine(xid))?;
         check_active(&transaction)?;
         Ok(transaction)
     }
@@ -162,12 +198,8 @@ impl XaResource for SubordinateConnection {
             } else {
                 self.open(xid, session.timeout)?
             };
-            let newcomer = take(&mut session.ended, xid).is_none();
             let branch = Branch { xid: xid.clone(), transaction };
-            self.count(&branch, |import| {
-                import.associations += 1;
-                import.connections += usize::from(newcomer);
-            });
+            self.associate(&mut session, &branch)?;
             branch
         };
         session.active = Some(branch);

@@ -9,6 +9,8 @@ use jta_xa::Xid;
 use super::connection::SubordinateSource;
 use super::terminator::Terminator;
 use crate::api::manager::Manager;
+use crate::io::check_name;
+use crate::protocol::Superior;
 use crate::transaction::Tx;
 
 /// Working under another coordinator.
@@ -19,46 +21,61 @@ impl Manager {
     ///
     /// To go on with one that was imported before, use [`imported`](Self::imported): importing its
     /// XID again after a timeout or a crash would let the later work commit without the earlier.
+    /// So would importing it on a second instance of a shared log. The log takes only one vote for
+    /// an XID, but the superior must make sure that the import which votes has done all the work.
     ///
     /// # Errors
     /// `InvalidArgument` for the null XID; `IllegalState` if the XID is imported already;
-    /// `NotSupported` on a shared log, where the superior could not tell which instance to ask;
+    /// `NotSupported` on a shared log that lacks [`Log::subordinates`](jta_log::Log::subordinates);
     /// otherwise as for [`begin`](crate::UserTransaction::begin).
     pub fn import(&self, xid: &Xid, timeout: Duration) -> Result<Arc<dyn Transaction>> {
-        Ok(self.import_own(xid, timeout)?)
+        Ok(self.import_own(&Superior { name: None, xid: xid.clone() }, timeout)?)
     }
 
     /// The transaction in flight that was imported under `xid`.
     pub fn imported(&self, xid: &Xid) -> Option<Arc<dyn Transaction>> {
-        Some(self.coordinator().imports.get(xid)?.0)
+        Some(self.coordinator().imports.get(&Superior { name: None, xid: xid.clone() })?)
     }
 
     /// The calls with which a superior ends imported transactions.
     pub fn terminator(&self) -> Terminator {
-        Terminator::new(self.clone())
+        Terminator::new(self.clone(), None)
     }
 
     /// This manager as a data source, to register and enlist in another manager.
     pub fn subordinate(&self) -> SubordinateSource {
-        SubordinateSource::new(self.clone())
+        SubordinateSource::new(self.clone(), None)
     }
 
-    pub(super) fn import_own(&self, xid: &Xid, timeout: Duration) -> Result<Arc<Tx>> {
+    /// Like [`subordinate`](Self::subordinate), for one of several superiors. Its connections start,
+    /// list and end only that superior's branches, which no other source or terminator sees. The
+    /// name is stored with each vote, so an operator can tell whom a transaction is waiting for.
+    ///
+    /// # Errors
+    /// `InvalidArgument` unless the name has 1 to 255 bytes and no control character.
+    pub fn subordinate_for(&self, superior: &str) -> Result<SubordinateSource> {
+        check_name("superior", superior)?;
+        Ok(SubordinateSource::new(self.clone(), Some(superior.into())))
+    }
+
+    pub(super) fn import_own(&self, superior: &Superior, timeout: Duration) -> Result<Arc<Tx>> {
         let coordinator = self.coordinator();
-        if xid.is_null() {
+        if superior.xid.is_null() {
             return Err(Error::new(ErrorKind::InvalidArgument, "cannot import the null XID"));
         }
-        self.check_own_log()?;
+        self.check_log()?;
         coordinator.imports.insert(
-            xid,
-            || coordinator.recovery.imported_as(xid).is_some(),
-            || self.shards().begin(timeout, Some(Box::new(xid.clone()))),
+            superior,
+            || coordinator.recovery.imported_as(superior).is_some(),
+            || self.shards().begin(timeout, Some(Box::new(superior.clone()))),
         )
     }
 
-    pub(super) fn check_own_log(&self) -> Result<()> {
-        if self.coordinator().io.lease.is_some() {
-            let message = "a manager on a shared log cannot be a subordinate: give it a file log";
+    pub(super) fn check_log(&self) -> Result<()> {
+        let io = &self.coordinator().io;
+        if io.lease.is_some() && !io.shares_subordinates {
+            let message = "a manager on this shared log cannot be a subordinate, because the log does \
+                           not implement `Log::subordinates`: use a file log, or jta-log-postgres";
             return Err(Error::new(ErrorKind::NotSupported, message));
         }
         Ok(())

@@ -3,90 +3,63 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use jta_api::{Cause, Error, Status, Transaction};
-use jta_log::{Decision, Heuristic, Serial};
+use jta_log::Decision;
 use jta_xa::{Flags, Vote, XaCode, XaError, XaResult, XaTerminator, Xid};
 
+use super::answers::{
+    failure, protocol, refused_forget, standing, still_associated, undecided, unknown,
+};
+use super::shared::SharedTerminator;
 use crate::api::manager::Manager;
 use crate::io::Caller;
 use crate::platform::block_on;
-use crate::protocol::{Intent, Outcome};
-use crate::transaction::{CompletionResult, Tx};
+use crate::protocol::{Intent, Outcome, Superior};
+use crate::transaction::CompletionResult;
 
 /// Ends the transactions that a manager has [imported](Manager::import).
 ///
 /// While one of its own branches has yet to follow the decision, it answers `XA_RETRY` to a commit
 /// and `XAER_RMFAIL` to a rollback, and goes on listing the transaction. So the superior keeps its
 /// decision until the whole tree is finished.
+///
+/// On a shared log, only the instance that imported a transaction can prepare it, commit it in one
+/// phase, or roll it back before it has voted. The others answer `XAER_NOTA`. From the vote on,
+/// every instance lists it, and any can commit it, roll it back or forget it.
 #[derive(Debug)]
 pub struct Terminator {
     pub(super) manager: Manager,
+    /// The superior whose transactions it sees.
+    name: Option<Arc<str>>,
     scanning: AtomicBool,
 }
 
-fn protocol(message: impl Into<jta_xa::BoxError>) -> XaError {
-    XaError::new(XaCode::PROTO, message)
-}
-
-pub(super) fn unknown(xid: &Xid) -> XaError {
-    XaError::new(XaCode::NOTA, format!("no transaction is imported as {xid}"))
-}
-
-/// The rollback code that tells a superior what `error` tells a caller.
-pub(super) fn rolled_back(error: Error) -> XaError {
-    let code = match error.cause() {
-        _ if error.is_transient() => XaCode::RB_TRANSIENT,
-        Some(Cause::Timeout) => XaCode::RB_TIMEOUT,
-        _ => XaCode::RB_ROLLBACK,
-    };
-    XaError::new(code, error)
-}
-
-fn heuristic_code(heuristic: Heuristic) -> XaCode {
-    match heuristic {
-        Heuristic::Committed => XaCode::HEUR_COM,
-        Heuristic::RolledBack => XaCode::HEUR_RB,
-        Heuristic::Mixed => XaCode::HEUR_MIX,
-        Heuristic::Unknown => XaCode::HEUR_HAZ,
-    }
-}
-
-fn failure(result: CompletionResult) -> XaResult<()> {
-    let Some(error) = result.error else { return Ok(()) };
-    Err(match result.outcome {
-        Outcome::RolledBack => rolled_back(error),
-        Outcome::Heuristic(heuristic) => XaError::new(heuristic_code(heuristic), error),
-        _ => XaError::new(XaCode::RM_FAIL, error),
-    })
-}
-
 impl Terminator {
-    pub(super) fn new(manager: Manager) -> Self {
-        Self { manager, scanning: AtomicBool::new(false) }
+    pub(super) fn new(manager: Manager, name: Option<Arc<str>>) -> Self {
+        Self { manager, name, scanning: AtomicBool::new(false) }
     }
 
     pub(super) fn check(&self) -> XaResult<()> {
-        self.manager.check_own_log().map_err(|error| XaError::new(XaCode::RM_ERR, error))?;
+        self.manager.check_log().map_err(|error| XaError::new(XaCode::RM_ERR, error))?;
         let running = self.manager.coordinator().io.check_running();
         running.map_err(|error| XaError::new(XaCode::RM_FAIL, error))
     }
 
-    /// The transaction in flight under `xid`, once no connection works in it.
-    fn in_flight(&self, xid: &Xid) -> XaResult<Option<Arc<Tx>>> {
+    pub(super) fn superior(&self, xid: &Xid) -> Superior {
+        Superior { name: self.name.clone(), xid: xid.clone() }
+    }
+
+    /// The branch that a call names, if the call can be served.
+    fn checked(&self, xid: &Xid) -> XaResult<Superior> {
         self.check()?;
         if xid.is_null() {
             return Err(XaError::new(XaCode::INVAL, "the null XID names no transaction"));
         }
-        match self.manager.coordinator().imports.get(xid) {
-            Some((_, true)) => {
-                Err(protocol("a connection is still associated with the transaction"))
-            }
-            import => Ok(import.map(|(transaction, _)| transaction)),
-        }
+        Ok(self.superior(xid))
     }
 
-    pub(super) fn recorded(&self, xid: &Xid) -> Option<Serial> {
-        self.manager.coordinator().recovery.imported_as(xid).map(|entry| entry.serial())
+    fn shared(&self, caller: Caller) -> Option<SharedTerminator<'_>> {
+        let coordinator = self.manager.coordinator();
+        coordinator.io.shares_subordinates.then_some(SharedTerminator { coordinator, caller })
     }
 
     async fn complete(
@@ -95,13 +68,18 @@ impl Terminator {
         intent: Intent,
         caller: Caller,
     ) -> XaResult<CompletionResult> {
-        match self.in_flight(xid)? {
-            Some(transaction) => transaction.complete(intent, caller).await.map_err(protocol),
-            None if self.recorded(xid).is_some() => {
-                Err(protocol("the transaction has voted already"))
+        let (superior, coordinator) = (self.checked(xid)?, self.manager.coordinator());
+        if let Some(transaction) = coordinator.imports.get(&superior) {
+            if !coordinator.imports.close(&superior, &transaction) {
+                return Err(still_associated());
             }
-            None => Err(unknown(xid)),
+            return transaction.complete(intent, caller).await.map_err(protocol);
         }
+        let voted = match self.shared(caller) {
+            Some(shared) => shared.has_voted(&superior).await?,
+            None => coordinator.recovery.imported_as(&superior).is_some(),
+        };
+        Err(if voted { protocol("the transaction has voted already") } else { unknown(xid) })
     }
 
     pub(crate) async fn vote(&self, xid: &Xid, caller: Caller) -> XaResult<Vote> {
@@ -127,9 +105,19 @@ impl Terminator {
         decision: Decision,
         caller: Caller,
     ) -> XaResult<()> {
-        let recovery = &self.manager.coordinator().recovery;
-        let Some(transaction) = self.in_flight(xid)? else {
-            let entry = recovery.imported_as(xid).ok_or_else(|| unknown(xid))?;
+        let (superior, coordinator) = (self.checked(xid)?, self.manager.coordinator());
+        if let Some(shared) = self.shared(caller) {
+            return shared.decide(&superior, decision).await;
+        }
+        let recovery = &coordinator.recovery;
+        if let Some(transaction) = coordinator.imports.get(&superior) {
+            match transaction.decide(decision, caller).await {
+                Some(result) if result.outcome == Outcome::Undecided => return failure(result),
+                Some(_) => {}
+                None => return undecided(&transaction, &superior, decision, caller).await,
+            }
+        } else {
+            let entry = recovery.imported_as(&superior).ok_or_else(|| unknown(xid))?;
             if entry.transaction.is_in_doubt() {
                 let decided = recovery.rewrite(entry.serial(), |transaction| {
                     if transaction.is_in_doubt() {
@@ -140,72 +128,32 @@ impl Terminator {
                 decided.await.map_err(|error| XaError::new(XaCode::RM_FAIL, error))?;
                 recovery.finish_now(entry.serial()).await;
             }
-            return self.report(xid, decision).await;
-        };
-        if let Some(result) = transaction.decide(decision, caller).await {
-            if result.outcome == Outcome::Undecided {
-                return failure(result);
-            }
-            return self.report(xid, decision).await;
         }
-        if decision == Decision::Commit {
-            return Err(match transaction.status() {
-                status if status.is_open() => protocol("the transaction has not been prepared"),
-                Status::RollingBack | Status::RolledBack => {
-                    protocol("the transaction is rolling back")
-                }
-                _ => XaError::new(
-                    XaCode::RETRY,
-                    "an earlier call is still completing the transaction",
-                ),
-            });
-        }
-        match transaction.complete(Intent::Rollback, caller).await {
-            Ok(result) => failure(result).or_else(|error| match error.code() {
-                XaCode::RB_ROLLBACK => Ok(()),
-                _ => Err(error),
-            }),
-            Err(busy) => {
-                transaction
-                    .mark(transaction.reason(Cause::Application, "its superior rolled back"));
-                Err(XaError::new(XaCode::RM_FAIL, busy))
-            }
-        }
+        let entry = recovery.stored_as(&superior).await;
+        entry.map_or(Ok(()), |entry| standing(&entry.transaction, entry.unrecorded, decision))
     }
 
-    /// Tells a superior that asked for `decision` how its decided transaction stands.
-    async fn report(&self, xid: &Xid, decision: Decision) -> XaResult<()> {
-        let recovery = &self.manager.coordinator().recovery;
-        let Some(entry) = recovery.stored_as(xid).await else { return Ok(()) };
-        let heuristic = entry.transaction.heuristic();
-        if heuristic.is_none() && entry.transaction.decision() != decision {
-            return Err(protocol("the transaction has been decided the other way"));
+    pub(crate) async fn forget_heuristic(&self, xid: &Xid, caller: Caller) -> XaResult<()> {
+        let (superior, coordinator) = (self.checked(xid)?, self.manager.coordinator());
+        if let Some(shared) = self.shared(caller) {
+            return shared.forget(&superior).await;
         }
-        if entry.transaction.is_pending() || entry.unrecorded {
-            let code = if decision == Decision::Commit { XaCode::RETRY } else { XaCode::RM_FAIL };
-            return Err(XaError::new(
-                code,
-                "not every branch of the subordinate has been told yet",
-            ));
-        }
-        heuristic.map_or(Ok(()), |heuristic| {
-            let message = format!("see transaction {} of the subordinate", entry.serial());
-            Err(XaError::new(heuristic_code(heuristic), message))
-        })
-    }
-
-    pub(crate) async fn forget_heuristic(&self, xid: &Xid) -> XaResult<()> {
-        if self.in_flight(xid)?.is_some() {
+        if coordinator.imports.get(&superior).is_some() {
             return Err(protocol("the transaction has no heuristic outcome"));
         }
-        let serial = self.recorded(xid).ok_or_else(|| unknown(xid))?;
-        let recovery = &self.manager.coordinator().recovery;
-        recovery.forget(serial, false).await.map_err(|error| match error.cause() {
-            Some(Cause::Log) => XaError::new(XaCode::RM_FAIL, error),
-            _ => protocol(error),
-        })?;
+        let recovery = &coordinator.recovery;
+        let serial = recovery.imported_as(&superior).ok_or_else(|| unknown(xid))?.serial();
+        recovery.forget(serial, false).await.map_err(refused_forget)?;
         recovery.finish_now(serial).await;
         Ok(())
+    }
+
+    pub(crate) async fn scan(&self, caller: Caller) -> XaResult<Vec<Xid>> {
+        self.check()?;
+        match self.shared(caller) {
+            Some(shared) => shared.scan(self.name.as_deref()).await,
+            None => Ok(self.manager.coordinator().recovery.branches_of(self.name.as_deref())),
+        }
     }
 }
 
@@ -226,7 +174,7 @@ impl XaTerminator for Terminator {
     }
 
     fn forget(&self, xid: &Xid) -> XaResult<()> {
-        block_on(self.forget_heuristic(xid))
+        block_on(self.forget_heuristic(xid, Caller::Thread))
     }
 
     fn recover(&self, flags: Flags) -> XaResult<Vec<Xid>> {
@@ -239,6 +187,6 @@ impl XaTerminator for Terminator {
             return Err(XaError::new(XaCode::INVAL, "no scan is open"));
         }
         self.scanning.store(!flags.contains(Flags::END_SCAN), Ordering::Relaxed);
-        Ok(if starts { self.manager.coordinator().recovery.superiors() } else { Vec::new() })
+        if starts { block_on(self.scan(Caller::Thread)) } else { Ok(Vec::new()) }
     }
 }
