@@ -2,8 +2,10 @@
 
 /// Resources enlisted in one transaction.
 pub(crate) const MAX_ENLISTED: usize = 10_000;
-/// Synchronizations of one transaction, with those that callbacks register.
+/// Synchronizations of one transaction, with its after-commit actions and what callbacks register.
 pub(crate) const MAX_SYNCHRONIZATIONS: usize = 10_000;
+/// Nested scopes that are open in one transaction.
+pub(crate) const MAX_NESTING: usize = 64;
 /// Registered resources.
 pub(crate) const MAX_RESOURCES: usize = 4_096;
 /// Bytes in a resource's name.

@@ -22,6 +22,7 @@ use crate::transaction::{Attachment, CompletionResult, Coordinator, ShardHandles
 /// | To | Use |
 /// |---|---|
 /// | run work in a transaction | [`run`](Self::run), [`scope`](Self::scope), [`guard`](Self::guard) |
+/// | act once it has committed | [`after_commit`](Self::after_commit), [`run_with_receipt`](Self::run_with_receipt) |
 /// | make the specification's own calls | [`UserTransaction`], [`TransactionManager`] |
 /// | see and end what is unfinished | [`stats`](Self::stats), [`unfinished`](Self::unfinished), [`recover`](Self::recover), [`resolve`](Self::resolve) |
 /// | work under another coordinator | [`import`](Self::import), [`terminator`](Self::terminator), [`subordinate`](Self::subordinate) |
@@ -251,7 +252,9 @@ impl UserTransaction for Manager {
 
 impl TransactionManager for Manager {
     fn transaction(&self) -> Option<Arc<dyn Transaction>> {
-        Some(self.coordinator().context().transaction()?)
+        let transaction = self.coordinator().context().transaction()?;
+        transaction.note_use();
+        Some(transaction)
     }
 
     fn suspend(&self) -> Result<Option<Arc<dyn Transaction>>> {

@@ -5,6 +5,7 @@ mod builder;
 
 mod scope;
 
+mod after_commit;
 mod guard;
 mod inspection;
 mod manager;

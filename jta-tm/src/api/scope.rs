@@ -1,11 +1,14 @@
 //! Running a closure in a transaction, under a transaction attribute.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use jta_api::{Cause, Error, ErrorKind, Result};
+use jta_api::{Cause, Error, ErrorKind, Receipt, Result};
 
 use super::manager::Manager;
+use crate::io::Caller;
+use crate::platform::block_on;
 use crate::protocol::Intent;
 use crate::transaction::{CompletionResult, Frame, Tx};
 
@@ -19,6 +22,7 @@ use crate::transaction::{CompletionResult, Frame, Tx};
 /// | `Supports` | joins it | runs without |
 /// | `NotSupported` | sets it aside, and runs without | runs without |
 /// | `Never` | fails | runs without |
+/// | `Nested` | joins it, [behind a savepoint](Scope#nested-scopes) | begins one |
 ///
 /// A transaction that is begun for the work commits on `Ok`, and rolls back on `Err` or a panic. One
 /// that is joined is marked for rollback on `Err` or a panic; if it can only roll back already, the
@@ -39,6 +43,9 @@ pub enum Attribute {
     NotSupported,
     /// Outside any transaction, and the caller must have none.
     Never,
+    /// In the caller's transaction, which goes on without this work if it fails. Or else in a new
+    /// transaction.
+    Nested,
 }
 
 /// How to run a piece of work: an [`Attribute`], and perhaps a timeout.
@@ -65,6 +72,48 @@ pub enum Attribute {
 /// | calls `set_rollback_only` | The scope rolls back, and fails with `Rollback`. |
 ///
 /// Another thread may roll back a transaction that the scope began, but not commit it.
+///
+/// # Nested scopes
+///
+/// Under [`Attribute::Nested`], `Err` or a panic undoes the scope's own work in every resource, also
+/// in those that it was the first to use. The transaction goes on. After `Ok` the work commits or
+/// rolls back with the transaction.
+///
+/// ```
+/// # use jta_pool::Pool;
+/// # use jta_redb::RedbSource;
+/// use jta_tm::{Attribute, BoxError};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let tm = jta_tm::Manager::with_log(jta_tm::MemoryLog::new())?;
+/// # let shop = Pool::new(&tm, "shop", RedbSource::open(folder.path().join("shop.redb"))?)?;
+/// tm.run(|| -> Result<(), BoxError> {
+///     shop.get()?.put("order", "a kettle")?;
+///     let gift = tm.scope(Attribute::Nested).run(|| -> Result<(), BoxError> {
+///         shop.get()?.put("gift", "a mug")?;
+///         Err("no mugs are left".into())
+///     });
+///     assert!(gift.is_err());
+///     Ok(())
+/// })?;
+/// assert!(shop.get()?.get("order")?.is_some() && shop.get()?.get("gift")?.is_none());
+/// # Ok::<(), BoxError>(())
+/// ```
+///
+/// | Inside the scope | What happens |
+/// |---|---|
+/// | `set_rollback_only`, or a joined scope that fails | Only the nested scope is undone. If its work returns `Ok`, it fails with `Rollback`. |
+/// | an after-commit action, or a synchronization | If the scope is undone, the action is dropped, and the synchronization hears `RolledBack` at once. An interposed one stays with the transaction. |
+/// | a resource without [savepoints](jta_xa::Savepoints) | It is refused by name, with `NotSupported`. If the transaction has one already, the scope is refused. |
+/// | a deadlock, a serialization failure, a timeout or a lost connection | The whole transaction can only roll back. |
+/// | `Ok` after a statement that PostgreSQL has failed | The same. Return the error instead. |
+/// | the future is dropped | The same. |
+/// | a failure, after other tasks or threads have used the transaction meanwhile | The same, because their work would be undone too. Tasks that the work [hands over](Manager::hand_over) are its own while it runs. |
+/// | another task opens a nested scope beside it | That one is refused with `IllegalState`. |
+///
+/// When the whole transaction can only roll back, the scope fails with the manager's error in place
+/// of the work's, and [`status`](crate::UserTransaction::status) is no longer `Active`. The manager
+/// learns of other tasks through the pools, so it cannot see a client that no pool has lent.
 #[derive(Debug, Clone, Copy)]
 #[must_use]
 pub struct Scope<'a> {
@@ -76,6 +125,8 @@ pub struct Scope<'a> {
 /// Where the work runs.
 pub(crate) enum Placement {
     Joined(Arc<Tx>),
+    /// The frame has the level of the scope around it.
+    Nested(Arc<Tx>),
     Begun(Arc<Tx>),
     Outside,
 }
@@ -103,9 +154,10 @@ impl<E> Failure<E> {
 pub(crate) fn conclude<T, E: From<Error>>(
     result: Result<T, E>,
     ended: Result<CompletionResult>,
+    keep: impl FnOnce(Receipt),
 ) -> Result<T, Failure<E>> {
     match result {
-        Ok(value) => Ok(ended?.into_commit().map(|_| value)?),
+        Ok(value) => Ok(ended?.into_commit().map(keep).map(|()| value)?),
         Err(error) => {
             let ended = ended.ok();
             let transient = ended
@@ -117,6 +169,15 @@ pub(crate) fn conclude<T, E: From<Error>>(
             Err(Failure { error, transient })
         }
     }
+}
+
+/// Joins what the work of a nested scope returned with how that scope was closed.
+pub(crate) fn conclude_nested<T, E: From<Error>>(
+    result: std::thread::Result<Result<T, E>>,
+    closed: Result<()>,
+) -> Result<T, E> {
+    let result = result.unwrap_or_else(|panic| resume_unwind(panic));
+    closed.map_err(E::from).and(result)
 }
 
 /// The result of work that left `transaction` open, which has been rolled back since.
@@ -134,29 +195,45 @@ pub(crate) fn left_open<T, E: From<Error>>(
     }
 }
 
-/// Ends the transaction that a blocking scope began, also after a panic.
-struct Ownership<'a>(Option<&'a Tx>);
+/// Rolls back the transaction that a scope began, if its work panics or is dropped.
+pub(crate) struct Ownership<'a>(pub(crate) &'a Tx, pub(crate) Caller);
 
 impl Ownership<'_> {
+    /// Lets go of the transaction, and says how the work's `result` ends it.
     #[inline]
-    fn end(transaction: &Tx, intent: Intent) -> Result<CompletionResult> {
+    pub(crate) fn close<T, E>(self, result: &Result<T, E>) -> Intent {
+        std::mem::ManuallyDrop::new(self).release();
+        if result.is_ok() { Intent::Commit } else { Intent::Rollback }
+    }
+
+    #[inline]
+    fn release(&self) {
+        let Self(transaction, caller) = *self;
         transaction.set_scoped(false);
-        transaction.coordinator().context().with(|frame| frame.scoped = None);
-        transaction.end_released(intent)
+        // A task has left the work's frame by now, and a thread is still in it.
+        if caller == Caller::Thread {
+            transaction.coordinator().context().with(|frame| frame.scoped = None);
+        }
     }
 }
 
 impl Drop for Ownership<'_> {
     fn drop(&mut self) {
-        if let Some(transaction) = self.0 {
+        let Self(transaction, caller) = *self;
+        self.release();
+        if caller == Caller::Thread {
             // A heuristic outcome is logged and recorded, and the panic says the rest.
-            let _ = Self::end(transaction, Intent::Rollback);
+            let _ = transaction.end_released(Intent::Rollback);
+        } else {
+            transaction
+                .abort(transaction.reason(Cause::Application, "its task was dropped or panicked"));
         }
     }
 }
 
-/// Marks a joined transaction for rollback, unless the work is known to have gone well.
-pub(crate) struct Participation(pub(crate) Option<Arc<Tx>>);
+/// Marks a joined transaction for rollback, unless the work is known to have gone well. It has the
+/// level of the nested scope that the work runs in.
+pub(crate) struct Participation(pub(crate) Option<Arc<Tx>>, pub(crate) u32);
 
 impl Participation {
     pub(crate) fn close<T, E>(mut self, result: Result<T, E>) -> Result<T, Failure<E>> {
@@ -170,11 +247,24 @@ impl Participation {
 impl Drop for Participation {
     fn drop(&mut self) {
         if let Some(transaction) = &self.0 {
-            transaction.mark(
-                transaction.reason(Cause::Application, "work that joined it did not succeed"),
-            );
+            let reason = "work that joined it did not succeed";
+            transaction.mark_from(self.1, transaction.reason(Cause::Application, reason));
         }
     }
+}
+
+/// Runs `work` behind a savepoint. The thread is in the work's frame.
+#[cold]
+fn nest<T, E: From<Error>>(
+    transaction: &Arc<Tx>,
+    parent: u32,
+    work: impl FnOnce() -> Result<T, E>,
+) -> Result<T, E> {
+    let scope = block_on(transaction.open_nested(parent, Caller::Thread))?;
+    transaction.coordinator().context().with(|frame| frame.level = scope.number);
+    let result = catch_unwind(AssertUnwindSafe(work));
+    let closed = block_on(scope.close(matches!(result, Ok(Ok(_))), Caller::Thread));
+    conclude_nested(result, closed)
 }
 
 /// Running work in a transaction.
@@ -183,14 +273,26 @@ impl Manager {
     /// has a transaction already, the work joins that one, as [`Attribute::Required`] describes.
     ///
     /// `Ok` means that every write will commit. One whose resource failed after the decision is not
-    /// visible until recovery has reached it. To learn of that, commit a [`guard`](Self::guard) and
-    /// read its [`Receipt`](crate::Receipt).
+    /// visible until recovery has reached it. To learn of that, use
+    /// [`run_with_receipt`](Self::run_with_receipt).
     ///
     /// # Errors
     /// The work's own, or the manager's if the transaction could not begin or did not commit. The
     /// work [must not end the transaction](Scope#a-scope-owns-its-transaction) itself.
     pub fn run<T, E: From<Error>>(&self, work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         self.scope(Attribute::Required).run(work)
+    }
+
+    /// Like [`run`](Self::run), and also gives the commit's [`Receipt`]. There is none if the work
+    /// has joined the caller's transaction; [`after_commit`](Self::after_commit) gets it then.
+    ///
+    /// # Errors
+    /// As for [`run`](Self::run).
+    pub fn run_with_receipt<T, E: From<Error>>(
+        &self,
+        work: impl FnOnce() -> Result<T, E>,
+    ) -> Result<(T, Option<Receipt>), E> {
+        self.scope(Attribute::Required).run_with_receipt(work)
     }
 
     /// Like [`run`](Self::run), with any attribute, a timeout, or retries.
@@ -209,10 +311,25 @@ impl Scope<'_> {
     ///
     /// # Errors
     /// The work's own, or the manager's: `TransactionRequired` under `Mandatory`, `IllegalState`
-    /// under `Never`, `TransactionRolledBack` if the transaction to join can only roll back, and
-    /// those of [`begin`](crate::UserTransaction::begin) and [`commit`](crate::Transaction::commit).
+    /// under `Never`, `TransactionRolledBack` if the transaction to join can only roll back,
+    /// those of [nested scopes](Self#nested-scopes), and those of
+    /// [`begin`](crate::UserTransaction::begin) and [`commit`](crate::Transaction::commit).
     pub fn run<T, E: From<Error>>(self, work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
-        self.attempt(work).map_err(|failure| failure.error)
+        self.attempt(work, drop).map_err(|failure| failure.error)
+    }
+
+    /// Like [`run`](Self::run), and also gives the [`Receipt`] if a transaction was begun for the
+    /// work.
+    ///
+    /// # Errors
+    /// As for [`run`](Self::run).
+    pub fn run_with_receipt<T, E: From<Error>>(
+        self,
+        work: impl FnOnce() -> Result<T, E>,
+    ) -> Result<(T, Option<Receipt>), E> {
+        let mut receipt = None;
+        let result = self.attempt(work, |given| receipt = Some(given));
+        result.map(|value| (value, receipt)).map_err(|failure| failure.error)
     }
 
     /// Like [`run`](Self::run), but runs `work` again, at once and up to `retries` more times, if
@@ -227,7 +344,7 @@ impl Scope<'_> {
         mut work: impl FnMut() -> Result<T, E>,
     ) -> Result<T, E> {
         loop {
-            match self.attempt(&mut work) {
+            match self.attempt(&mut work, drop) {
                 Err(failure) if failure.transient && retries > 0 => retries -= 1,
                 result => return result.map_err(|failure| failure.error),
             }
@@ -237,6 +354,7 @@ impl Scope<'_> {
     fn attempt<T, E: From<Error>>(
         self,
         work: impl FnOnce() -> Result<T, E>,
+        keep: impl FnOnce(Receipt),
     ) -> Result<T, Failure<E>> {
         let context = self.manager.coordinator().context();
         let outer = context.with(|frame| frame.share());
@@ -249,15 +367,18 @@ impl Scope<'_> {
                 Some(open) => left_open(result, &open, open.end_blocking(Intent::Rollback)),
             }
         };
+        let level = frame.level;
         context.enter(&mut frame, || match placement {
             Placement::Outside => work().map_err(Failure::last),
-            Placement::Joined(transaction) => Participation(Some(transaction)).close(work()),
+            Placement::Joined(transaction) => Participation(Some(transaction), level).close(work()),
+            Placement::Nested(transaction) => {
+                nest(&transaction, level, work).map_err(Failure::last)
+            }
             Placement::Begun(transaction) => {
-                let mut ownership = Ownership(Some(&transaction));
+                let ownership = Ownership(&transaction, Caller::Thread);
                 let result = work();
-                ownership.0 = None;
-                let intent = if result.is_ok() { Intent::Commit } else { Intent::Rollback };
-                conclude(result, Ownership::end(&transaction, intent))
+                let intent = ownership.close(&result);
+                conclude(result, transaction.end_released(intent), keep)
             }
         })
     }
@@ -265,13 +386,21 @@ impl Scope<'_> {
     /// Applies the attribute to the caller's frame, and gives the frame for the work.
     #[inline]
     pub(crate) fn place(self, outer: &Frame) -> Result<(Placement, Frame)> {
-        use Attribute::{Mandatory, Never, NotSupported, Required, RequiresNew, Supports};
+        use Attribute::{Mandatory, Nested, Never, NotSupported, Required, RequiresNew, Supports};
         let (placement, mut frame) = match (self.attribute, &outer.transaction) {
-            (Required | Mandatory | Supports, Some(current)) => {
+            (Required | Mandatory | Supports | Nested, Some(current)) => {
+                let placement = if self.attribute == Nested {
+                    Placement::Nested(current.clone())
+                } else {
+                    current.note_use();
+                    Placement::Joined(current.clone())
+                };
                 current.check_joinable()?;
-                (Placement::Joined(current.clone()), outer.share())
+                let mut frame = outer.share();
+                frame.level = outer.level_in(current.serial);
+                (placement, frame)
             }
-            (Required, None) | (RequiresNew, _) => {
+            (Required | Nested, None) | (RequiresNew, _) => {
                 let timeout = if self.timeout.is_zero() { outer.timeout } else { self.timeout };
                 let transaction = self.manager.shards().begin(timeout, None)?;
                 transaction.set_scoped(true);

@@ -1,30 +1,22 @@
 //! The async forms of the manager and of a scope.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use jta_api::{AsyncTransaction, AsyncTransactionManager, BoxFuture, Cause, Error, Result};
+use futures_util::FutureExt;
+use jta_api::{AsyncTransaction, AsyncTransactionManager, BoxFuture, Error, Receipt, Result};
 use jta_xa::AsyncRecoverySource;
 
 use super::manager::Manager;
-use super::scope::{Attribute, Failure, Participation, Placement, Scope, conclude, left_open};
-use crate::io::{Source, Unstoppable, from_now};
+use super::scope::{
+    Attribute, Failure, Ownership, Participation, Placement, Scope, conclude, conclude_nested,
+    left_open,
+};
+use crate::io::{Caller, Source, Unstoppable, from_now};
 use crate::protocol::Intent;
 use crate::recovery::Recovery;
 use crate::transaction::{Frame, Tx};
-
-/// Rolls a transaction back in the background, unless its work comes to an end.
-struct Ownership<'a>(Option<&'a Tx>);
-
-impl Drop for Ownership<'_> {
-    fn drop(&mut self) {
-        if let Some(transaction) = self.0 {
-            transaction.set_scoped(false);
-            transaction
-                .abort(transaction.reason(Cause::Application, "its task was dropped or panicked"));
-        }
-    }
-}
 
 /// Needs the `tokio` feature.
 impl AsyncTransactionManager for Manager {
@@ -34,7 +26,10 @@ impl AsyncTransactionManager for Manager {
 
     fn async_transaction(&self) -> Option<Arc<dyn AsyncTransaction>> {
         let context = self.coordinator().context();
-        Some(context.with(|frame| frame.transaction.clone().filter(|_| frame.in_task))?)
+        let transaction =
+            context.with(|frame| frame.transaction.clone().filter(|_| frame.in_task))?;
+        transaction.note_use();
+        Some(transaction)
     }
 
     fn within<'a>(
@@ -98,6 +93,20 @@ impl Manager {
         work: impl Future<Output = Result<T, E>>,
     ) -> impl Future<Output = Result<T, E>> {
         self.scope(Attribute::Required).run_async(work)
+    }
+
+    /// Like [`run_with_receipt`](Self::run_with_receipt), for a future.
+    ///
+    /// # Cancellation
+    /// As for [`run_async`](Self::run_async).
+    ///
+    /// # Errors
+    /// As for [`run`](Self::run).
+    pub fn run_with_receipt_async<T, E: From<Error>>(
+        &self,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> impl Future<Output = Result<(T, Option<Receipt>), E>> {
+        self.scope(Attribute::Required).run_with_receipt_async(work)
     }
 
     /// Wraps `work` so that it runs in the caller's present transaction, wherever it is spawned.
@@ -176,6 +185,20 @@ impl Manager {
         }
     }
 
+    /// Runs `work` behind a savepoint.
+    async fn nest<T, E: From<Error>>(
+        &self,
+        transaction: Arc<Tx>,
+        mut frame: Frame,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        let scope = transaction.open_nested(frame.level, Caller::Task).await?;
+        frame.level = scope.number;
+        let result = AssertUnwindSafe(self.run_in(frame, work)).catch_unwind().await;
+        let closed = scope.close(matches!(result, Ok(Ok(_))), Caller::Task).await;
+        conclude_nested(result, closed)
+    }
+
     /// The frame of the future that is being polled. The thread's own never counts.
     fn task_frame(&self) -> Frame {
         let context = self.coordinator().context();
@@ -188,7 +211,8 @@ impl Scope<'_> {
     /// Like [`run`](Self::run), for a future.
     ///
     /// # Cancellation
-    /// As for [`Manager::run_async`]. A joined transaction is marked for rollback.
+    /// As for [`Manager::run_async`]. A joined transaction is marked for rollback, also under
+    /// `Nested`.
     ///
     /// # Errors
     /// As for [`run`](Self::run).
@@ -198,7 +222,26 @@ impl Scope<'_> {
     ) -> impl Future<Output = Result<T, E>> {
         // Boxed at once, or each layer here would keep room for a copy, and nesting would multiply them.
         let work = Box::pin(work);
-        async move { self.attempt_async(work).await.map_err(|failure| failure.error) }
+        async move { self.attempt_async(work, drop).await.map_err(|failure| failure.error) }
+    }
+
+    /// Like [`run_with_receipt`](Self::run_with_receipt), for a future.
+    ///
+    /// # Cancellation
+    /// As for [`run_async`](Self::run_async).
+    ///
+    /// # Errors
+    /// As for [`run`](Self::run).
+    pub fn run_with_receipt_async<T, E: From<Error>>(
+        self,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> impl Future<Output = Result<(T, Option<Receipt>), E>> {
+        let work = Box::pin(work);
+        async move {
+            let mut receipt = None;
+            let result = self.attempt_async(work, |given| receipt = Some(given)).await;
+            result.map(|value| (value, receipt)).map_err(|failure| failure.error)
+        }
     }
 
     /// Like [`run_retrying`](Self::run_retrying), with a new future for each try.
@@ -214,7 +257,7 @@ impl Scope<'_> {
         mut work: impl FnMut() -> F,
     ) -> Result<T, E> {
         loop {
-            match self.attempt_async(Box::pin(async { work().await })).await {
+            match self.attempt_async(Box::pin(async { work().await }), drop).await {
                 Err(failure) if failure.transient && retries > 0 => retries -= 1,
                 result => return result.map_err(|failure| failure.error),
             }
@@ -224,20 +267,25 @@ impl Scope<'_> {
     async fn attempt_async<T, E: From<Error>>(
         self,
         work: impl Future<Output = Result<T, E>>,
+        keep: impl FnOnce(Receipt),
     ) -> Result<T, Failure<E>> {
         let placed = self.place(&self.manager.task_frame());
         let (placement, frame) = placed.map_err(|error| Failure::last(error.into()))?;
-        let work = self.manager.run_in(frame, work);
+        let manager = self.manager;
         match placement {
-            Placement::Outside => work.await.map_err(Failure::last),
-            Placement::Joined(transaction) => Participation(Some(transaction)).close(work.await),
+            Placement::Outside => manager.run_in(frame, work).await.map_err(Failure::last),
+            Placement::Joined(transaction) => {
+                let participation = Participation(Some(transaction), frame.level);
+                participation.close(manager.run_in(frame, work).await)
+            }
+            Placement::Nested(transaction) => {
+                Box::pin(manager.nest(transaction, frame, work)).await.map_err(Failure::last)
+            }
             Placement::Begun(transaction) => {
-                let mut ownership = Ownership(Some(&transaction));
-                let result = work.await;
-                ownership.0 = None;
-                transaction.set_scoped(false);
-                let intent = if result.is_ok() { Intent::Commit } else { Intent::Rollback };
-                conclude(result, transaction.end_async(intent).await)
+                let ownership = Ownership(&transaction, Caller::Task);
+                let result = manager.run_in(frame, work).await;
+                let intent = ownership.close(&result);
+                conclude(result, transaction.end_async(intent).await, keep)
             }
         }
     }

@@ -30,7 +30,7 @@ pub(crate) use job::catch_panic;
 pub(crate) use log_writer::log_failure;
 pub(crate) use phase::Phase;
 pub(crate) use registry::{Connection, Registered, Registry, Source, check_name};
-pub(crate) use resource::{BranchId, Resource};
+pub(crate) use resource::{BranchId, Resource, SavepointCall};
 pub(crate) use shared::{Io, shutting_down};
 #[cfg(feature = "tokio")]
 pub(crate) use task::{Unstoppable, await_callback};

@@ -78,6 +78,10 @@ fn no_markers() -> XaError {
     XaError::new(XaCode::PROTO, "the resource offers no marker store")
 }
 
+fn no_savepoints() -> XaError {
+    XaError::new(XaCode::PROTO, "the resource has no savepoints")
+}
+
 fn done((): ()) -> Reply {
     Reply::Done
 }
@@ -219,6 +223,39 @@ impl Resource {
         call!(self, dispatcher, id, |r, id| r.interrupt(&id.xid()), same)
     }
 
+    pub(crate) fn has_savepoints(&self) -> bool {
+        let answer = catch_panic(|| match &self.handle {
+            Handle::Blocking(resource, _) => resource.savepoints().is_some(),
+            Handle::Async(resource, _) => resource.savepoints().is_some(),
+        });
+        answer.unwrap_or(false)
+    }
+
+    pub(crate) fn savepoint(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        id: BranchId,
+        call: SavepointCall,
+        number: u32,
+    ) -> Answer<()> {
+        macro_rules! make {
+            ($method:ident) => {
+                call!(
+                    self,
+                    dispatcher,
+                    (id, number),
+                    |r, (id, n)| r.savepoints().ok_or_else(no_savepoints)?.$method(&id.xid(), n),
+                    same
+                )
+            };
+        }
+        match call {
+            SavepointCall::Set => make!(set_savepoint),
+            SavepointCall::Release => make!(release_savepoint),
+            SavepointCall::Rollback => make!(rollback_to_savepoint),
+        }
+    }
+
     /// Makes a call that the machine asked for. Only [`Call::CommitWithMarker`] needs `marker`.
     #[inline]
     pub(crate) fn perform(
@@ -336,6 +373,13 @@ impl Resource {
             },
         )
     }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum SavepointCall {
+    Set,
+    Release,
+    Rollback,
 }
 
 /// One of our XIDs, in a quarter of the room.

@@ -1,21 +1,26 @@
-//! Registering a synchronization, and running one of its callbacks.
+//! Registering a synchronization or an after-commit action, and running it.
 
 use std::sync::Arc;
 
-use jta_api::{Cause, ErrorKind, Result, Status};
+use jta_api::{Cause, ErrorKind, Receipt, Result, Status};
 use jta_xa::BoxError;
 
 use super::frame::Frame;
-use super::synchronizations::{Callback, Kind, Synchronizations};
-use super::tx::{Tx, TxState};
+use super::result::CompletionResult;
+use super::synchronizations::{Action, Callback, Kind, Synchronizations};
+use super::tx::{Inner, Tx, TxState};
 use crate::io::{Caller, unless};
 #[cfg(feature = "tokio")]
 use crate::io::{Unstoppable, await_callback};
 use crate::limits::{Lane, MAX_SYNCHRONIZATIONS};
+use crate::protocol::Outcome;
 
 impl Tx {
     pub(super) fn register(&self, kind: Kind, callback: Callback) -> Result<()> {
         let doing = "register a synchronization";
+        if kind == Kind::Ordinary {
+            self.note_use();
+        }
         let mut inner = self.inner.lock();
         if kind == Kind::Ordinary {
             self.check_active(&inner, doing)?;
@@ -26,13 +31,27 @@ impl Tx {
         if out_of_order || !inner.state.takes_work() {
             return Err(self.too_late(&inner, doing));
         }
+        self.with_room(&mut inner, doing)?.push(kind, callback);
+        Ok(())
+    }
+
+    pub(crate) fn add_action(&self, action: Action) -> Result<()> {
+        let doing = "add an after-commit action";
+        self.io().check_process()?;
+        self.note_use();
+        let mut inner = self.inner.lock();
+        self.check_active(&inner, doing)?;
+        self.with_room(&mut inner, doing)?.actions.push(action);
+        Ok(())
+    }
+
+    fn with_room<'a>(&self, inner: &'a mut Inner, doing: &str) -> Result<&'a mut Synchronizations> {
         let synchronizations = inner.synchronizations.get_or_insert_default();
         if synchronizations.len() >= MAX_SYNCHRONIZATIONS {
             let message = format!("cannot {doing}: the limit is {MAX_SYNCHRONIZATIONS}");
             return Err(self.error(ErrorKind::System, message).with_cause(Cause::Limit));
         }
-        synchronizations.push(kind, callback);
-        Ok(())
+        Ok(synchronizations)
     }
 
     /// Runs one callback inside the transaction, whichever thread or task is completing it.
@@ -67,8 +86,64 @@ impl Tx {
         }
     }
 
-    /// Runs every callback, outside any transaction.
+    /// Runs every callback and, after a commit, every action, outside any transaction.
     pub(super) async fn after_completion(
+        &self,
+        mut synchronizations: Box<Synchronizations>,
+        result: &CompletionResult,
+        caller: Caller,
+    ) {
+        let actions = std::mem::take(&mut synchronizations.actions);
+        self.report(synchronizations, result.outcome.status(), caller).await;
+        if actions.is_empty() {
+            return;
+        }
+        if result.outcome == Outcome::ReadOnly {
+            let why = "an imported transaction that votes read-only never learns the outcome";
+            tracing::warn!(transaction = %self.serial, "after-commit actions are dropped: {why}");
+        }
+        for action in actions {
+            self.act(action, result.receipt(), caller).await;
+        }
+    }
+
+    /// Tells the callbacks of a nested scope that its work has rolled back.
+    pub(super) async fn after_undo(self: &Arc<Self>, own: Box<Synchronizations>, caller: Caller) {
+        let transaction = self.clone();
+        let rest = Box::pin(async move {
+            let undone = CompletionResult::plain(Outcome::RolledBack);
+            transaction.after_completion(own, &undone, caller).await;
+        });
+        #[cfg(feature = "tokio")]
+        let rest = Unstoppable::new(&self.io().platform, rest);
+        rest.await;
+    }
+
+    /// Without a receipt it only drops the action, which may block or panic too.
+    async fn act(&self, action: Action, receipt: Option<Receipt>, caller: Caller) {
+        let (context, lane) = (self.coordinator().context(), Lane::AfterCompletion);
+        let mut frame = Frame::default();
+        let result = match action {
+            Action::Blocking(action) => {
+                let call = move || context.enter(&mut frame, || _ = receipt.map(action));
+                self.dispatcher(caller).run(lane, call).await
+            }
+            #[cfg(feature = "tokio")]
+            Action::Async(action, runtime) => {
+                let call = Box::pin(context.follow(frame, async move {
+                    if let Some(future) = receipt.map(action) {
+                        future.await;
+                    }
+                }));
+                await_callback(&self.io().platform, lane, runtime, call).await
+            }
+        };
+        if let Err(error) = result {
+            tracing::warn!(transaction = %self.serial, %error, "an after-commit action failed");
+        }
+    }
+
+    async fn report(
         &self,
         synchronizations: Box<Synchronizations>,
         status: Status,

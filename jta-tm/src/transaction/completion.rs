@@ -189,8 +189,8 @@ impl<'a> Completion<'a> {
             }
         };
         if let Some(synchronizations) = self.leave(&result) {
-            let (transaction, status) = (self.transaction, outcome.status());
-            Box::pin(transaction.after_completion(synchronizations, status, self.caller)).await;
+            Box::pin(self.transaction.after_completion(synchronizations, &result, self.caller))
+                .await;
         }
         Ok(result)
     }
@@ -258,6 +258,9 @@ impl<'a> Completion<'a> {
         }
         if changing {
             self.mark(inner, "another thread was still enlisting or delisting a resource");
+        }
+        if inner.has_open_scope() {
+            self.mark(inner, "another task or thread was still inside a nested scope");
         }
         if inner.rollback_cause.is_some() {
             inner.state = TxState::RollingBack;

@@ -93,13 +93,19 @@ impl Tx {
     ) -> Result<()> {
         let (registered, resource) = self.admit(name, &mut resource)?;
         let (dispatcher, search) = (self.dispatcher(Caller::Thread), Search::From(0));
-        match self.plan(resource, registered, search, None)? {
+        let plan = if self.nests() {
+            Poll::Pending
+        } else {
+            self.plan(resource, registered, search, None)?
+        };
+        match plan {
             Poll::Ready(Plan::Start { position, branch, flags }) => {
                 let change = Change { transaction: self, position };
                 let id = BranchId { serial: self.serial, number: branch };
                 let answer = resource.start(dispatcher, id, flags).now().unwrap_or_else(block_on);
                 if change.started(name, flags, answer)? {
-                    return Ok(());
+                    // Another thread may have opened the first nested scope meanwhile.
+                    return if self.nests() { self.catch_up_blocking(resource) } else { Ok(()) };
                 }
                 block_on(Box::pin(self.undo_late_start(resource, id, dispatcher.caller)))
             }
@@ -115,11 +121,14 @@ impl Tx {
     ) -> Result<()> {
         let (registered, resource) = self.admit(name, &mut resource)?;
         let (dispatcher, mut search) = (self.dispatcher(caller), Search::From(0));
+        if self.nests() {
+            self.admit_nested(resource)?;
+        }
         let (position, number, flags) = loop {
             let plan =
                 poll_fn(|context| self.plan(resource, registered, search, Some(context.waker())));
             match plan.await? {
-                Plan::Nothing => return Ok(()),
+                Plan::Nothing => return self.catch_up(resource, caller).await,
                 Plan::Start { position, branch, flags } => break (position, branch, flags),
                 Plan::Compare(position, host) => {
                     // A branch of its own is always correct, so a failure to compare is a no.
@@ -134,7 +143,7 @@ impl Tx {
         let id = BranchId { serial: self.serial, number };
         let answer = resource.start(dispatcher, id, flags).await;
         if change.started(name, flags, answer)? {
-            return Ok(());
+            return self.catch_up(resource, caller).await;
         }
         Box::pin(self.undo_late_start(resource, id, caller)).await
     }

@@ -58,6 +58,14 @@ impl Enlistments {
         }
     }
 
+    /// The enlistments that started a branch, or are starting one.
+    pub(super) fn branches(&self) -> impl Iterator<Item = &Enlistment> {
+        self.all.iter().enumerate().filter_map(|(position, own)| {
+            (own.branch as usize == position && own.association != Association::Refused)
+                .then_some(own)
+        })
+    }
+
     /// The first enlistment from position `from` on whose branch `resource` might join.
     #[inline]
     pub(super) fn host_for(&self, resource: &Resource, from: usize) -> Option<usize> {

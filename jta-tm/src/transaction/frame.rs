@@ -24,6 +24,8 @@ pub(crate) struct Frame {
     pub(crate) in_callback: bool,
     /// The transaction that the scope began or joined, and that its work may not end.
     pub(crate) scoped: Option<Serial>,
+    /// The number of the nested scope of that transaction that the work runs in, or 0.
+    pub(crate) level: u32,
     nested: bool,
     /// In a nested frame, the transactions that its work began by itself, and so has to end.
     begun: Vec<Arc<Tx>>,
@@ -55,6 +57,7 @@ impl Frame {
             in_task: false,
             in_callback: false,
             scoped: None,
+            level: 0,
             nested,
             begun: Vec::new(),
             tasks: None,
@@ -67,7 +70,7 @@ impl Frame {
         let mut frame = Self::default();
         frame.transaction.clone_from(&self.transaction);
         frame.set_aside.clone_from(&self.set_aside);
-        (frame.timeout, frame.scoped) = (self.timeout, self.scoped);
+        (frame.timeout, frame.scoped, frame.level) = (self.timeout, self.scoped, self.level);
         (frame.in_task, frame.in_callback) = (self.in_task, self.in_callback);
         frame
     }
@@ -81,8 +84,14 @@ impl Frame {
         frame.set_aside.clone_from(&self.set_aside);
         frame.set_aside.extend(outer.filter(|outer| Some(*outer) != inner));
         frame.scoped = self.scoped.filter(|scoped| Some(*scoped) == inner);
+        frame.level = frame.scoped.map_or(0, |_| self.level);
         (frame.transaction, frame.timeout) = (transaction, self.timeout);
         frame
+    }
+
+    /// The number of the nested scope of `transaction` that the work runs in, or 0.
+    pub(crate) fn level_in(&self, transaction: Serial) -> u32 {
+        if self.scoped == Some(transaction) { self.level } else { 0 }
     }
 
     pub(super) fn is_blank(&self) -> bool {

@@ -7,7 +7,8 @@
 //! | `enlistments`, `synchronizations` | the two lists that a transaction keeps |
 //! | `context`, `frame`, `task_slots` | which transaction the running code belongs to |
 //! | `enlist` | `start` and `end` the branches for the application |
-//! | `callbacks` | register and run synchronizations |
+//! | `callbacks` | register and run synchronizations and after-commit actions |
+//! | `nesting`, `savepoints` | open nested scopes, and keep or undo their work |
 //! | `ownership` | who may end a transaction |
 //! | `completion` | commit or roll back: do what the protocol machine asks |
 //! | `result` | put an outcome into words for the caller |
@@ -26,8 +27,10 @@ mod enlistments;
 mod frame;
 mod imports;
 mod lifecycle;
+mod nesting;
 mod ownership;
 mod result;
+mod savepoints;
 mod shared_vote;
 pub(crate) mod stats;
 mod synchronizations;
@@ -41,4 +44,5 @@ pub(crate) use frame::{Attachment, Frame};
 pub(crate) use imports::Import;
 pub(crate) use result::CompletionResult;
 pub use stats::{Latency, Stats};
+pub(crate) use synchronizations::Action;
 pub(crate) use tx::{Coordinator, ShardHandles, Tx};

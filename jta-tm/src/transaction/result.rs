@@ -34,6 +34,11 @@ impl CompletionResult {
         self.error.map_or(Ok(Receipt::new(self.pending)), Err)
     }
 
+    /// The receipt, if the transaction has committed as decided.
+    pub(super) fn receipt(&self) -> Option<Receipt> {
+        (self.outcome == Outcome::Committed).then(|| Receipt::new(self.pending.clone()))
+    }
+
     /// The answer to a caller who asked for a rollback.
     pub(crate) fn into_rollback(self) -> Result<()> {
         self.error.filter(|_| self.outcome != Outcome::RolledBack).map_or(Ok(()), Err)

@@ -1,8 +1,8 @@
-//! A transaction's synchronizations, and the order in which they run.
+//! A transaction's synchronizations and after-commit actions, and the order in which they run.
 
 use std::sync::Arc;
 
-use jta_api::Synchronization;
+use jta_api::{Receipt, Synchronization};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -17,6 +17,23 @@ pub(super) enum Callback {
     Async(Arc<dyn jta_api::AsyncSynchronization>, crate::platform::Runtime),
 }
 
+/// What runs after a commit, and only then.
+pub(crate) enum Action {
+    Blocking(Box<dyn FnOnce(Receipt) + Send>),
+    #[cfg(feature = "tokio")]
+    Async(
+        Box<dyn FnOnce(Receipt) -> jta_api::BoxFuture<'static, ()> + Send>,
+        crate::platform::Runtime,
+    ),
+}
+
+/// How many there are of those that belong to the nested scope that registers them.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Counts {
+    ordinary: usize,
+    actions: usize,
+}
+
 #[derive(Default)]
 struct List {
     callbacks: Vec<Callback>,
@@ -28,11 +45,26 @@ struct List {
 pub(super) struct Synchronizations {
     ordinary: List,
     interposed: List,
+    pub(super) actions: Vec<Action>,
 }
 
 impl Synchronizations {
     pub(super) fn len(&self) -> usize {
-        self.ordinary.callbacks.len() + self.interposed.callbacks.len()
+        self.ordinary.callbacks.len() + self.interposed.callbacks.len() + self.actions.len()
+    }
+
+    pub(super) fn counts(&self) -> Counts {
+        Counts { ordinary: self.ordinary.callbacks.len(), actions: self.actions.len() }
+    }
+
+    /// Takes those that have come since `counts`. Interposed ones serve the whole transaction, as
+    /// a pool's does, so they stay.
+    pub(super) fn since(&mut self, counts: Counts) -> Option<Box<Self>> {
+        let mut taken = Self::default();
+        taken.ordinary.callbacks = self.ordinary.callbacks.split_off(counts.ordinary);
+        taken.actions = self.actions.split_off(counts.actions);
+        self.ordinary.called = self.ordinary.called.min(counts.ordinary);
+        (taken.len() > 0).then(|| Box::new(taken))
     }
 
     fn list(&mut self, kind: Kind) -> &mut List {

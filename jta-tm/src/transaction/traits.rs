@@ -33,10 +33,11 @@ impl Transaction for Tx {
     }
 
     fn set_rollback_only(&self) -> Result<()> {
+        let level = self.caller_level();
         let mut inner = self.inner.lock();
         if inner.state.can_be_marked() {
             let reason = self.reason(Cause::Application, "it was marked for rollback");
-            self.mark_locked(&mut inner, reason);
+            self.mark_from_locked(&mut inner, level, reason);
         } else if !inner.is_aborted() {
             return Err(self.too_late(&inner, "mark it for rollback"));
         }

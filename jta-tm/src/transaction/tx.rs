@@ -11,6 +11,7 @@ use jta_log::Serial;
 
 use super::enlistments::Enlistments;
 use super::imports::Imports;
+use super::nesting::Nesting;
 use super::result::CompletionResult;
 use super::synchronizations::{Kind, Synchronizations};
 use super::table::{HasSerial, TransactionTable, own_shard};
@@ -80,6 +81,8 @@ pub(crate) struct Tx {
     pub(super) status: AtomicI32,
     /// Whether a scope began it, and that scope's work is running.
     pub(super) scoped: AtomicBool,
+    /// Whether a nested scope has ever been opened in it.
+    pub(super) nests: AtomicBool,
     pub(super) inner: Mutex<Inner>,
 }
 
@@ -105,6 +108,7 @@ pub(super) struct Rare {
     pub(super) parked: Option<Machine>,
     /// What became of a transaction that the manager aborted.
     pub(super) aborted: Option<CompletionResult>,
+    pub(super) nesting: Nesting,
 }
 
 /// What all transactions of one manager share.
@@ -156,6 +160,7 @@ impl ShardHandles {
                 timeout,
                 status: AtomicI32::new(Status::Active.number()),
                 scoped: AtomicBool::new(false),
+                nests: AtomicBool::new(false),
                 inner: Mutex::new(Inner {
                     state: TxState::Active,
                     rollback_cause: None,
@@ -205,6 +210,10 @@ impl Tx {
             self.show(Status::MarkedRollback);
         }
         if inner.state.can_be_marked() {
+            // A nested scope's own mark gives way, because undoing that scope would lift it.
+            if inner.rare.as_mut().is_some_and(|rare| std::mem::take(&mut rare.nesting.marked)) {
+                inner.rollback_cause = None;
+            }
             inner.rollback_cause.get_or_insert(reason);
         }
     }

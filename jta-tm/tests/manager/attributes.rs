@@ -32,6 +32,7 @@ fn each_attribute_places_the_work_with_and_without_a_surrounding_transaction() {
     use Place::{New, Outer, Outside, Refused};
     for (attribute, with, without) in [
         (Attribute::Required, Outer, New),
+        (Attribute::Nested, Outer, New),
         (Attribute::RequiresNew, New, New),
         (Attribute::Mandatory, Outer, Refused(ErrorKind::TransactionRequired)),
         (Attribute::Supports, Outer, Outside),

@@ -1,10 +1,14 @@
 //! The manager through its public API, over scripted resources.
 
+mod after_commit;
 mod attributes;
 mod enlistment;
 mod last_resource;
 mod lifecycle;
 mod limits;
+mod nested;
+#[cfg(feature = "tokio")]
+mod nested_tasks;
 mod observability;
 mod operator;
 mod outcomes;

@@ -375,7 +375,7 @@ impl SubordinateClient {
         }
         let context = self.manager.coordinator().context();
         let mut frame = context.with(|frame| frame.beneath(self.transaction.clone()));
-        let participation = Participation(self.transaction.clone());
+        let participation = Participation(self.transaction.clone(), 0);
         participation.close(context.enter(&mut frame, work)).map_err(|failure| failure.error)
     }
 }
