@@ -92,7 +92,7 @@ impl Tx {
         let result = CompletionResult::plain(outcome);
         let synchronizations = Completion::new(self, Intent::Prepare, caller).leave(&result);
         if let Some(synchronizations) = synchronizations {
-            self.after_completion(synchronizations, outcome.status(), caller).await;
+            self.after_completion(synchronizations, &result, caller).await;
         }
     }
 }
