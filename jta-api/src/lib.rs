@@ -9,6 +9,7 @@
 //! | begin and end the calling thread's transaction | [`UserTransaction`] |
 //! | also suspend it, resume it and register resources | [`TransactionManager`] |
 //! | enlist resources and callbacks in one transaction | [`Transaction`], [`Synchronization`] |
+//! | declare a transaction read-only, or name the resources of a snapshot | [`Characteristics`], [`Enlister`] |
 //! | keep data with the transaction | [`TransactionSynchronizationRegistry`] |
 //! | learn what happened | [`Status`], [`Receipt`], [`Error`] |
 //! | do the same in async code | [`AsyncTransactionManager`], [`AsyncTransaction`], [`AsyncSynchronization`] |
@@ -36,6 +37,7 @@
 //! assert_eq!(Status::Committed.number(), 3);
 //! ```
 
+mod enlister;
 mod error;
 mod manager;
 mod receipt;
@@ -44,9 +46,10 @@ mod status;
 mod synchronization;
 mod transaction;
 
+pub use enlister::Enlister;
 pub use error::{Cause, Error, ErrorKind, Fault, Result};
 pub use jta_xa;
-pub use jta_xa::{BoxError, BoxFuture, TransactionId};
+pub use jta_xa::{BoxError, BoxFuture, Characteristics, IsolationLevel, TransactionId};
 pub use manager::{AsyncTransactionManager, TransactionManager, UserTransaction};
 pub use receipt::Receipt;
 pub use registry::{RegistryKey, RegistryValue, TransactionSynchronizationRegistry};

@@ -1,9 +1,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use jta_xa::{AsyncRecoverySource, BoxFuture, RecoverySource, TransactionId};
+use jta_xa::{AsyncRecoverySource, BoxFuture, Characteristics, RecoverySource, TransactionId};
 
-use crate::{AsyncTransaction, Receipt, Result, Status, Transaction};
+use crate::{AsyncTransaction, Error, ErrorKind, Receipt, Result, Status, Transaction};
 
 /// Begins and ends the calling thread's transaction.
 ///
@@ -18,6 +18,23 @@ pub trait UserTransaction: Send + Sync {
     /// `NotSupported` if the thread has one already; `IllegalState` if the caller is an async task,
     /// which has no thread of its own; `System` if the manager takes no more.
     fn begin(&self) -> Result<()>;
+
+    /// Like [`begin`](Self::begin), for a transaction that is read-only or has an isolation level.
+    /// It takes only resources that enforce its `characteristics`. The default refuses all but the
+    /// default ones.
+    ///
+    /// # Errors
+    /// `NotSupported` if the manager has no such transactions; otherwise as for `begin`.
+    fn begin_with(&self, characteristics: Characteristics) -> Result<()> {
+        check_default(characteristics)?;
+        self.begin()
+    }
+
+    /// Whether the thread has a transaction that was begun as read-only.
+    #[doc(alias = "isReadOnly")]
+    fn is_read_only(&self) -> bool {
+        false
+    }
 
     /// Commits the thread's transaction. Whatever the outcome, the thread has none afterwards. It
     /// keeps one that is not its own to end: an imported one, a scope's, or inside a callback.
@@ -99,9 +116,9 @@ pub trait TransactionManager: UserTransaction {
     /// deadlock over a pool's connections. It may be the caller's own, or one that is set aside.
     ///
     /// This does not mark it for rollback. If it does roll back, and not for a timeout, its error
-    /// carries the faults of `error` and [is transient](crate::Error::is_transient), so a scope
+    /// carries the faults of `error` and [is transient](Error::is_transient), so a scope
     /// that retries runs it again. An unknown id is ignored. The default does nothing.
-    fn note_conflict(&self, transaction: &TransactionId, error: &crate::Error) {
+    fn note_conflict(&self, transaction: &TransactionId, error: &Error) {
         let _ = (transaction, error);
     }
 }
@@ -122,6 +139,20 @@ pub trait AsyncTransactionManager: TransactionManager {
     /// # Errors
     /// `System` if the manager takes no more.
     fn begin_detached(&self, timeout: Duration) -> Result<Arc<dyn AsyncTransaction>>;
+
+    /// Like [`begin_detached`](Self::begin_detached), with the `characteristics` that
+    /// [`begin_with`](UserTransaction::begin_with) describes.
+    ///
+    /// # Errors
+    /// `NotSupported` if the manager has no such transactions; `System` if it takes no more.
+    fn begin_detached_with(
+        &self,
+        timeout: Duration,
+        characteristics: Characteristics,
+    ) -> Result<Arc<dyn AsyncTransaction>> {
+        check_default(characteristics)?;
+        self.begin_detached(timeout)
+    }
 
     /// The transaction of the future that is being polled. A spawned task has none unless it is
     /// handed one, and the polling thread's own never counts.
@@ -146,9 +177,25 @@ pub trait AsyncTransactionManager: TransactionManager {
     ) -> BoxFuture<'a, Result<()>>;
 }
 
+fn check_default(characteristics: Characteristics) -> Result<()> {
+    if characteristics.is_default() {
+        return Ok(());
+    }
+    let message = format!("this manager cannot begin a transaction as {characteristics}");
+    Err(Error::new(ErrorKind::NotSupported, message))
+}
+
 impl<M: UserTransaction + ?Sized> UserTransaction for Arc<M> {
     fn begin(&self) -> Result<()> {
         (**self).begin()
+    }
+
+    fn begin_with(&self, characteristics: Characteristics) -> Result<()> {
+        (**self).begin_with(characteristics)
+    }
+
+    fn is_read_only(&self) -> bool {
+        (**self).is_read_only()
     }
 
     fn commit(&self) -> Result<Receipt> {
@@ -193,7 +240,7 @@ impl<M: TransactionManager + ?Sized> TransactionManager for Arc<M> {
         (**self).set_aside()
     }
 
-    fn note_conflict(&self, transaction: &TransactionId, error: &crate::Error) {
+    fn note_conflict(&self, transaction: &TransactionId, error: &Error) {
         (**self).note_conflict(transaction, error);
     }
 }
@@ -201,6 +248,14 @@ impl<M: TransactionManager + ?Sized> TransactionManager for Arc<M> {
 impl<M: AsyncTransactionManager + ?Sized> AsyncTransactionManager for Arc<M> {
     fn begin_detached(&self, timeout: Duration) -> Result<Arc<dyn AsyncTransaction>> {
         (**self).begin_detached(timeout)
+    }
+
+    fn begin_detached_with(
+        &self,
+        timeout: Duration,
+        characteristics: Characteristics,
+    ) -> Result<Arc<dyn AsyncTransaction>> {
+        (**self).begin_detached_with(timeout, characteristics)
     }
 
     fn async_transaction(&self) -> Option<Arc<dyn AsyncTransaction>> {

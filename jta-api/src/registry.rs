@@ -110,4 +110,10 @@ pub trait TransactionSynchronizationRegistry: Send + Sync {
     /// `IllegalState` if the caller has no transaction.
     #[doc(alias = "getRollbackOnly")]
     fn is_rollback_only(&self) -> Result<bool>;
+
+    /// Whether the caller has a transaction that was begun as read-only.
+    #[doc(alias = "isReadOnly")]
+    fn is_read_only(&self) -> bool {
+        false
+    }
 }

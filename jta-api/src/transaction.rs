@@ -3,7 +3,7 @@ use std::fmt::Debug;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use jta_xa::{AsyncXaResource, BoxFuture, Flags, TransactionId, XaResource};
+use jta_xa::{AsyncXaResource, BoxFuture, Characteristics, Flags, TransactionId, XaResource};
 
 use crate::{AsyncSynchronization, Receipt, Result, Status, Synchronization};
 
@@ -24,6 +24,17 @@ pub trait Transaction: Any + Debug + Send + Sync {
     /// Where it stands. Does no I/O, and never waits for any.
     #[doc(alias = "getStatus")]
     fn status(&self) -> Status;
+
+    /// What it was [begun with](crate::UserTransaction::begin_with).
+    fn characteristics(&self) -> Characteristics {
+        Characteristics::default()
+    }
+
+    /// Whether it was begun as read-only.
+    #[doc(alias = "isReadOnly")]
+    fn is_read_only(&self) -> bool {
+        self.characteristics().is_read_only()
+    }
 
     /// Commits all of the work or none. It ends every association that is still open or suspended.
     /// If this is the caller's own transaction, the caller has none afterwards.
@@ -57,7 +68,9 @@ pub trait Transaction: Any + Debug + Send + Sync {
     /// # Errors
     /// `Rollback` if the transaction can only roll back; `IllegalState` if it is completing or
     /// complete, or `name` is not registered; `NotSupported` for a second last resource; `System`
-    /// if `start` fails, which marks the transaction for rollback.
+    /// if `start` fails, which marks the transaction for rollback. So does `NotSupported` for a
+    /// resource that cannot enforce the [characteristics](Self::characteristics), or that is no
+    /// part of the transaction's snapshot.
     #[doc(alias = "enlistResource")]
     fn enlist_resource(&self, name: &str, resource: Arc<dyn XaResource>) -> Result<()>;
 

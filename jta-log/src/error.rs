@@ -29,6 +29,8 @@ pub enum LogErrorKind {
     InvalidSetting,
     /// Its disk or its server failed.
     Io,
+    /// This kind of log does not do that.
+    NotSupported,
 }
 
 /// Why a log could not be opened, read or written.

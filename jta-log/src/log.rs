@@ -1,5 +1,7 @@
 use crate::record::check_names;
-use crate::{Incarnation, LogError, LogId, Record, Serial, SubordinateRecords, WriteError};
+use crate::{
+    Incarnation, LogError, LogErrorKind, LogId, Record, Serial, SubordinateRecords, WriteError,
+};
 
 /// A last resource that may hold markers for the transactions of one incarnation.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -137,12 +139,44 @@ pub trait Log: Send + Sync + 'static {
         None
     }
 
+    /// For a log that several instances share: waits for the writes that are under way, and makes
+    /// every later write of a record or a marker site wait, in every instance. A manager does this
+    /// while it opens a snapshot, and takes one hold at a time. The default refuses.
+    ///
+    /// Returns the records and the marker sites of all instances. [`Contents::elsewhere`] lists the
+    /// incarnations whose lease still runs, and `claimed` may leave out those that have neither a
+    /// record nor a site.
+    ///
+    /// # Implementors must
+    ///
+    /// - end the hold after about `limit`, even if this process freezes or dies;
+    /// - let the writes that have waited through before the next hold of any instance.
+    ///
+    /// # Errors
+    /// `NotSupported` if the log cannot do that. After any error there is no hold.
+    fn hold(&self, limit: std::time::Duration) -> Result<Contents, LogError> {
+        let _ = limit;
+        Err(no_holds())
+    }
+
+    /// Ends the [hold](Self::hold). Success proves that it has lasted until this call.
+    ///
+    /// # Errors
+    /// If it may have ended sooner.
+    fn release_hold(&self) -> Result<(), LogError> {
+        Err(no_holds())
+    }
+
     /// Flushes, and gives the log up for another instance. Later calls fail with `Closed`; closing
     /// twice is no error.
     ///
     /// # Errors
     /// If the flush fails. The log is given up all the same.
     fn close(&self) -> Result<(), LogError>;
+}
+
+fn no_holds() -> LogError {
+    LogError::new(LogErrorKind::NotSupported, "this log cannot hold its writers back")
 }
 
 /// For a log that is chosen at run time.
@@ -185,6 +219,14 @@ impl<L: Log + ?Sized> Log for Box<L> {
 
     fn subordinates(&self) -> Option<&dyn SubordinateRecords> {
         L::subordinates(self)
+    }
+
+    fn hold(&self, limit: std::time::Duration) -> Result<Contents, LogError> {
+        L::hold(self, limit)
+    }
+
+    fn release_hold(&self) -> Result<(), LogError> {
+        L::release_hold(self)
     }
 
     fn close(&self) -> Result<(), LogError> {

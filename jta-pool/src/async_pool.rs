@@ -5,8 +5,8 @@ use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use jta_api::{
-    AsyncSynchronization, AsyncTransaction, AsyncTransactionManager, Cause, Error, ErrorKind,
-    Fault, Result, Status, TransactionManager,
+    AsyncSynchronization, AsyncTransaction, AsyncTransactionManager, Cause, Enlister, Error,
+    ErrorKind, Fault, Result, Status, TransactionManager,
 };
 use jta_xa::{
     AsyncXaConnection, AsyncXaDataSource, BoxError, BoxFuture, Gate, XaCode, XaError, XaResult,
@@ -102,6 +102,21 @@ impl<S: AsyncXaDataSource> Builder<AsyncPool<S>> {
         }
         let mode = Tokio { manager: Box::new(manager.clone()), source };
         Ok(AsyncPool(Shared::new(name, mode, settings, self.hook())))
+    }
+}
+
+impl<S: AsyncXaDataSource> Enlister for AsyncPool<S> {
+    fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    fn enlist(&self) -> Result<()> {
+        let message = format!("pool {:?} is async, so use `run_async` with it", self.0.name);
+        Err(Error::new(ErrorKind::IllegalState, message))
+    }
+
+    fn enlist_async(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async { self.get().await.map(drop) })
     }
 }
 

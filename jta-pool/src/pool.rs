@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use jta_api::{Result, Status, Synchronization, Transaction, TransactionManager};
+use jta_api::{Enlister, Result, Status, Synchronization, Transaction, TransactionManager};
 use jta_xa::{BoxError, Gate, XaConnection, XaDataSource, XaResult};
 
 use crate::admission::Owner;
@@ -126,6 +126,16 @@ impl<S: XaDataSource> Builder<Pool<S>> {
         }
         let mode = Blocking { manager: Box::new(manager.clone()), source };
         Ok(Pool(Shared::new(name, mode, settings, self.hook())))
+    }
+}
+
+impl<S: XaDataSource> Enlister for Pool<S> {
+    fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    fn enlist(&self) -> Result<()> {
+        self.get().map(drop)
     }
 }
 

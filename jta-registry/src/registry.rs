@@ -10,7 +10,7 @@ use jta_api::{
 use crate::Key;
 use crate::values::{Table, lock};
 
-/// Keeps values with the caller's transaction, under [typed keys](Key) or through the seven
+/// Keeps values with the caller's transaction, under [typed keys](Key) or through the
 /// operations of [`TransactionSynchronizationRegistry`].
 ///
 /// Before-completion callbacks see the values. They are dropped when the transaction completes,
@@ -99,6 +99,10 @@ impl TransactionSynchronizationRegistry for Registry {
 
     fn set_rollback_only(&self) -> Result<()> {
         self.manager.set_rollback_only()
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.manager.transaction().is_some_and(|transaction| transaction.is_read_only())
     }
 
     fn is_rollback_only(&self) -> Result<bool> {

@@ -109,7 +109,7 @@ impl<S: Storage> Monitor<S> {
             if unknown { table.detach(id) } else { table.remove(id) }
         });
         result.map_err(|error| match error.0.code() {
-            XaCode::RM_ERR => error.answer(XaCode::RB_OTHER),
+            XaCode::RM_ERR | XaCode::INVAL => error.answer(XaCode::RB_OTHER),
             _ => error.0,
         })
     }

@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 use jta_xa::{
-    Flags, Gate, ResourceInfo, Savepoints, Vote, XaCode, XaConnection, XaError, XaResource,
-    XaResult, Xid,
+    Characteristics, Flags, Gate, ResourceInfo, Savepoints, Vote, XaCode, XaConnection, XaError,
+    XaResource, XaResult, Xid,
 };
 
 use crate::branch::{Association, Branch, BranchId, ConnectionId, Holder, Phase};
@@ -29,11 +29,12 @@ impl<S: Storage> SharedConnection<S> {
     /// the storage is called, so that the XID is taken and an interrupt finds it.
     pub(crate) fn begin(
         &self,
-        xid: Option<&Xid>,
+        branch: Option<(&Xid, Characteristics)>,
         deadline: Option<Instant>,
         mut admit: impl FnMut(&mut Table<S::Work>) -> XaResult<()>,
         mut admitted: impl FnMut(&mut Table<S::Work>, BranchId),
     ) -> XaResult<BranchId> {
+        let (xid, declared) = (branch.map(|(xid, _)| xid), branch.map(|(_, declared)| declared));
         let (id, stop) = self.monitor().when(|table| {
             admit(table)?;
             let mut branch = Branch::new(xid.cloned(), Phase::Open, None);
@@ -44,8 +45,14 @@ impl<S: Storage> SharedConnection<S> {
             Ok(Some((id, stop)))
         })?;
         let begun = deadline.map_or(Ok(()), |_| self.manager.watch_deadlines()).and_then(|()| {
-            let work = self.monitor().call(|storage| storage.begin(stop));
-            work.map_err(|error| unchanged(error, XaCode::RM_ERR))
+            let work = self.monitor().call(|storage| match declared {
+                Some(declared) if !declared.is_default() => storage.begin_with(stop, declared),
+                _ => storage.begin(stop),
+            });
+            work.map_err(|error| match error.0.code() {
+                XaCode::INVAL => error.0,
+                _ => unchanged(error, XaCode::RM_ERR),
+            })
         });
         self.monitor().update(|table| match begun {
             Ok(work) => {
@@ -94,7 +101,7 @@ impl<S: Storage> Connection<S> {
         Session::new(Arc::clone(&self.shared), None, Gate::open())
     }
 
-    fn start_new(&self, xid: &Xid) -> XaResult<()> {
+    fn start_new(&self, xid: &Xid, declared: Characteristics) -> XaResult<()> {
         let connection = self.shared.id;
         let timeout = Some(self.transaction_timeout()?).filter(|timeout| !timeout.is_zero());
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
@@ -106,7 +113,7 @@ impl<S: Storage> Connection<S> {
             }
         };
         self.shared
-            .begin(Some(xid), deadline, admit, |table, id| {
+            .begin(Some((xid, declared)), deadline, admit, |table, id| {
                 table.associate(connection, id, Association::Active);
             })
             .map(drop)
@@ -125,12 +132,21 @@ impl<S: Storage> XaResource for Connection<S> {
     fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
         check_xid(xid)?;
         match flags {
-            Flags::NONE => self.start_new(xid),
+            Flags::NONE => self.start_new(xid, Characteristics::default()),
             Flags::JOIN | Flags::RESUME => {
                 self.monitor().when(|table| table.enter(self.shared.id, xid, flags).map(Some))
             }
             _ => Err(wrong_flags("start", flags)),
         }
+    }
+
+    fn start_with(&self, xid: &Xid, characteristics: Characteristics) -> XaResult<()> {
+        check_xid(xid)?;
+        self.start_new(xid, characteristics)
+    }
+
+    fn open_snapshot(&self, xid: &Xid) -> XaResult<()> {
+        self.own_session().run_in(xid, S::open_snapshot)
     }
 
     fn end(&self, xid: &Xid, flags: Flags) -> XaResult<()> {

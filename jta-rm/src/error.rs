@@ -27,6 +27,11 @@ impl StorageError {
         Self(XaError::new(if code.is_rollback() { code } else { XaCode::RB_OTHER }, cause))
     }
 
+    /// The storage does not do what was asked. Otherwise it is like [`no_effect`](Self::no_effect).
+    pub fn not_supported(cause: impl Into<BoxError>) -> Self {
+        Self(XaError::new(XaCode::INVAL, cause))
+    }
+
     /// The call may or may not have taken effect, as after a failed flush.
     pub fn unknown(cause: impl Into<BoxError>) -> Self {
         Self(XaError::new(XaCode::RM_FAIL, cause))

@@ -1,6 +1,6 @@
 use std::time::SystemTime;
 
-use jta_xa::{ResourceInfo, Vote, Xid};
+use jta_xa::{Characteristics, ResourceInfo, Vote, Xid};
 
 use crate::{Session, StopSignal, StorageError};
 
@@ -104,6 +104,31 @@ pub trait Storage: Sized + Send + Sync + 'static {
     /// # Errors
     /// If the storage takes no more.
     fn begin(&self, stop: StopSignal) -> Result<Self::Work, StorageError>;
+
+    /// Like [`begin`](Self::begin), for a branch that is read-only or has an isolation level. Fail
+    /// each write of read-only work, and give the work its level or a stronger one.
+    ///
+    /// # Errors
+    /// [`StorageError::not_supported`] if it cannot enforce them, as the default answers.
+    fn begin_with(
+        &self,
+        stop: StopSignal,
+        characteristics: Characteristics,
+    ) -> Result<Self::Work, StorageError> {
+        let _ = stop;
+        Err(StorageError::not_supported(format!("it cannot enforce {characteristics}")))
+    }
+
+    /// Makes read-only work see what has committed by now, and nothing later. Its reads must make
+    /// no writer wait. [`XaResource::open_snapshot`](jta_xa::XaResource::open_snapshot) has the
+    /// rules.
+    ///
+    /// # Errors
+    /// [`StorageError::not_supported`] if it has no snapshots, as the default answers.
+    fn open_snapshot(&self, work: &mut Self::Work) -> Result<(), StorageError> {
+        let _ = work;
+        Err(StorageError::not_supported("it cannot open a snapshot"))
+    }
 
     /// Commits work that was not prepared. Local reads end here too, so make it cheap for work
     /// that changed nothing.

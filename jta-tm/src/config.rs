@@ -9,6 +9,8 @@ pub(crate) struct Config {
     pub(crate) call_deadline: Duration,
     pub(crate) max_transactions: usize,
     pub(crate) automatic_recovery: bool,
+    pub(crate) snapshot_hold: Duration,
+    pub(crate) snapshot_wait: Duration,
 }
 
 impl Default for Config {
@@ -19,6 +21,8 @@ impl Default for Config {
             call_deadline: Duration::from_secs(30),
             max_transactions: 1_000_000,
             automatic_recovery: true,
+            snapshot_hold: Duration::from_secs(1),
+            snapshot_wait: Duration::from_secs(5),
         }
     }
 }

@@ -45,8 +45,8 @@
 //!
 //! # What it does not give
 //!
-//! A transaction is atomic, but no snapshot across stores: a reader can see one store's commit a
-//! moment before another's. And a prepared branch holds its locks until recovery runs, so a crashed
+//! A transaction is atomic, but a reader can see one store's commit a moment before another's,
+//! unless it asks for [one snapshot](Scope::snapshot). And a prepared branch holds its locks until recovery runs, so a crashed
 //! process must come back with its log, or share one through `jta-log-postgres`.
 //!
 //! # After a crash
@@ -86,8 +86,9 @@ pub use jta_api;
 #[cfg(feature = "tokio")]
 pub use jta_api::{AsyncSynchronization, AsyncTransaction, AsyncTransactionManager, BoxFuture};
 pub use jta_api::{
-    BoxError, Cause, Error, ErrorKind, Fault, Receipt, Result, Status, Synchronization,
-    Transaction, TransactionId, TransactionManager, UserTransaction,
+    BoxError, Cause, Characteristics, Enlister, Error, ErrorKind, Fault, IsolationLevel, Receipt,
+    Result, Status, Synchronization, Transaction, TransactionId, TransactionManager,
+    UserTransaction,
 };
 pub use jta_log;
 pub use jta_log::{LogError, LogErrorKind, MemoryLog};

@@ -24,6 +24,8 @@ pub(crate) const MAX_SPENT_MARKERS: usize = 100_000;
 pub(crate) const MAX_UNKNOWN_WRITES: usize = 10_000;
 /// Unfinished transactions that a marker decides or may decide, beyond which no marker is written.
 pub(crate) const MAX_UNFINISHED_MARKERS: usize = 10_000;
+/// Transactions that readers remember to be stuck in their commit, beyond which a hold finds them.
+pub(crate) const MAX_STUCK_TRANSACTIONS: usize = 1_000;
 
 /// A kind of blocking work. Each has its own share of threads, so that no kind waits for another.
 /// The number is a resource's index in the registry.

@@ -2,7 +2,10 @@ use std::future::{Future, ready};
 use std::pin::Pin;
 use std::time::{Duration, SystemTime};
 
-use crate::{AsyncMarkerStore, AsyncSavepoints, Flags, ResourceInfo, Vote, XaResult, Xid};
+use crate::characteristics::no_snapshots;
+use crate::{
+    AsyncMarkerStore, AsyncSavepoints, Characteristics, Flags, ResourceInfo, Vote, XaResult, Xid,
+};
 
 /// The future of an async trait method. It is boxed so that the traits work as `dyn`.
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
@@ -26,6 +29,26 @@ pub trait AsyncXaResource: Send + Sync {
 
     /// See [`XaResource::start`](crate::XaResource::start). If cancelled, the branch may exist.
     fn start<'a>(&'a self, xid: &'a Xid, flags: Flags) -> BoxFuture<'a, XaResult<()>>;
+
+    /// See [`XaResource::start_with`](crate::XaResource::start_with). If cancelled, the branch may
+    /// exist.
+    fn start_with<'a>(
+        &'a self,
+        xid: &'a Xid,
+        characteristics: Characteristics,
+    ) -> BoxFuture<'a, XaResult<()>> {
+        if characteristics.is_default() {
+            return self.start(xid, Flags::NONE);
+        }
+        Box::pin(ready(Err(characteristics.not_enforced())))
+    }
+
+    /// See [`XaResource::open_snapshot`](crate::XaResource::open_snapshot). If cancelled, roll the
+    /// branch back.
+    fn open_snapshot<'a>(&'a self, xid: &'a Xid) -> BoxFuture<'a, XaResult<()>> {
+        let _ = xid;
+        Box::pin(ready(Err(no_snapshots())))
+    }
 
     /// See [`XaResource::end`](crate::XaResource::end). If cancelled, roll the branch back.
     fn end<'a>(&'a self, xid: &'a Xid, flags: Flags) -> BoxFuture<'a, XaResult<()>>;

@@ -12,6 +12,7 @@
 //! | hand connections to a pool and to recovery | [`XaDataSource`], [`XaConnection`], [`Gate`] |
 //! | take part without XA, as the last resource | [`MarkerStore`] |
 //! | undo part of a branch, for a nested scope | [`Savepoints`] |
+//! | make a branch read-only, or choose its isolation level | [`Characteristics`] |
 //! | end imported transactions | [`XaTerminator`] |
 //! | do the same in async code | [`AsyncXaResource`], [`AsyncXaDataSource`], [`AsyncXaConnection`], [`AsyncMarkerStore`], [`AsyncSavepoints`] |
 //!
@@ -36,6 +37,7 @@
 //! ```
 
 mod async_resource;
+mod characteristics;
 mod code;
 mod error;
 mod flags;
@@ -49,6 +51,7 @@ mod terminator;
 mod xid;
 
 pub use async_resource::{AsyncXaResource, BoxFuture};
+pub use characteristics::{Characteristics, IsolationLevel};
 pub use code::{Vote, XaCode};
 pub use error::{BoxError, XaError, XaResult};
 pub use flags::Flags;

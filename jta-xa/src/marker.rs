@@ -1,4 +1,7 @@
-use crate::{BoxFuture, TransactionId, XaResult, Xid};
+use std::future::ready;
+use std::time::Duration;
+
+use crate::{BoxFuture, TransactionId, XaCode, XaError, XaResult, Xid};
 
 /// The proof, kept in a last resource, that a transaction committed.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -66,6 +69,40 @@ pub trait MarkerStore: Send + Sync {
     /// # Errors
     /// `XAER_RMERR`; `XAER_RMFAIL`.
     fn delete_markers(&self, transactions: &[TransactionId]) -> XaResult<()>;
+
+    /// Waits for the commits with a marker that are under way, and makes all later ones wait, in
+    /// every process. A manager on a shared log does this while it opens a snapshot. It uses a
+    /// connection of its own, and drops that after [`release_markers`](Self::release_markers). The
+    /// default refuses.
+    ///
+    /// # Implementors must
+    ///
+    /// have the server end the hold by itself once the connection has been idle for about `limit`.
+    ///
+    /// # Errors
+    /// `XAER_INVAL` if the store cannot do that; `XAER_RMERR`; `XAER_RMFAIL`.
+    fn hold_markers(&self, limit: Duration) -> XaResult<()> {
+        let _ = limit;
+        Err(no_holds())
+    }
+
+    /// During a [hold](Self::hold_markers), those of `transactions` that have a marker.
+    ///
+    /// # Errors
+    /// `XAER_PROTO` without a hold; `XAER_INVAL`; `XAER_RMERR`; `XAER_RMFAIL`.
+    fn find_markers(&self, transactions: &[TransactionId]) -> XaResult<Vec<TransactionId>> {
+        let _ = transactions;
+        Err(no_holds())
+    }
+
+    /// Ends the [hold](Self::hold_markers). Success proves that it has lasted until this call.
+    ///
+    /// # Errors
+    /// `XAER_RMERR` or `XAER_RMFAIL` if it may have ended sooner; `XAER_PROTO` without a hold;
+    /// `XAER_INVAL`.
+    fn release_markers(&self) -> XaResult<()> {
+        Err(no_holds())
+    }
 }
 
 /// The async twin of [`MarkerStore`], which describes each method, its errors, and what
@@ -92,4 +129,28 @@ pub trait AsyncMarkerStore: Send + Sync {
         &'a self,
         transactions: &'a [TransactionId],
     ) -> BoxFuture<'a, XaResult<()>>;
+
+    /// See [`MarkerStore::hold_markers`]. If cancelled, drop the connection.
+    fn hold_markers(&self, limit: Duration) -> BoxFuture<'_, XaResult<()>> {
+        let _ = limit;
+        Box::pin(ready(Err(no_holds())))
+    }
+
+    /// See [`MarkerStore::find_markers`]. Cancelling may end the hold.
+    fn find_markers<'a>(
+        &'a self,
+        transactions: &'a [TransactionId],
+    ) -> BoxFuture<'a, XaResult<Vec<TransactionId>>> {
+        let _ = transactions;
+        Box::pin(ready(Err(no_holds())))
+    }
+
+    /// See [`MarkerStore::release_markers`]. If cancelled, drop the connection.
+    fn release_markers(&self) -> BoxFuture<'_, XaResult<()>> {
+        Box::pin(ready(Err(no_holds())))
+    }
+}
+
+fn no_holds() -> XaError {
+    XaError::new(XaCode::INVAL, "it cannot hold its markers back")
 }

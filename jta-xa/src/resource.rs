@@ -1,6 +1,7 @@
 use std::time::{Duration, SystemTime};
 
-use crate::{Flags, MarkerStore, ResourceInfo, Savepoints, Vote, XaResult, Xid};
+use crate::characteristics::no_snapshots;
+use crate::{Characteristics, Flags, MarkerStore, ResourceInfo, Savepoints, Vote, XaResult, Xid};
 
 /// A call that is on its way. Calling it waits for the answer.
 ///
@@ -34,6 +35,49 @@ pub trait XaResource: Send + Sync {
     /// transaction; `XAER_INVAL` for other flags or the null XID; `XA_RB*` if the branch can only
     /// roll back; `XAER_RMERR`; `XAER_RMFAIL`.
     fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()>;
+
+    /// Like [`start`](Self::start) with [`Flags::NONE`], for a branch that has `characteristics`.
+    /// The default refuses all but the default ones.
+    ///
+    /// A manager ends a read-only branch with a one-phase [`commit`](Self::commit), even beside
+    /// other branches.
+    ///
+    /// # Implementors must
+    ///
+    /// - fail every write of a read-only branch;
+    /// - give the branch its isolation level or a stronger one;
+    /// - apply both to the connections that join the branch, and to no later work.
+    ///
+    /// # Errors
+    /// `XAER_INVAL` if it cannot enforce them; otherwise as for [`start`](Self::start).
+    #[doc(alias = "setReadOnly", alias = "ExtendedXAResource")]
+    fn start_with(&self, xid: &Xid, characteristics: Characteristics) -> XaResult<()> {
+        if characteristics.is_default() {
+            return self.start(xid, Flags::NONE);
+        }
+        Err(characteristics.not_enforced())
+    }
+
+    /// Fixes what the connection's branch reads from now on: all that had committed before this
+    /// call, and nothing that commits after it. The branch was [started](Self::start_with) as
+    /// read-only and `REPEATABLE READ`, and has done no work. The default refuses.
+    ///
+    /// A manager holds its writers back during this call, so make it quick.
+    ///
+    /// # Implementors must
+    ///
+    /// - take the snapshot before they return, and not at the first read;
+    /// - answer [`recover`](Self::recover) on this connection before this call, without taking it;
+    /// - list a prepared branch there until a new snapshot would show its commit;
+    /// - let the snapshot's reads make no writer wait.
+    ///
+    /// # Errors
+    /// `XAER_INVAL` if it has no snapshots; `XAER_PROTO` for any other branch; `XA_RB*`;
+    /// `XAER_NOTA`; `XAER_RMERR`; `XAER_RMFAIL`.
+    fn open_snapshot(&self, xid: &Xid) -> XaResult<()> {
+        let _ = xid;
+        Err(no_snapshots())
+    }
 
     /// Ends the association ([`Flags::SUCCESS`], [`Flags::FAIL`]) or suspends it
     /// ([`Flags::SUSPEND`]).

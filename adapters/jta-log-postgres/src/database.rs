@@ -153,6 +153,11 @@ impl Database {
         Self { source, timer: Arc::new(IdleTimer::new(timeout)), connection: None }
     }
 
+    /// The same database, for a connection of its own.
+    pub(crate) fn another(&self) -> Self {
+        Self::new(self.source.clone(), self.timer.timeout)
+    }
+
     pub(crate) fn timer(&self) -> &Arc<IdleTimer> {
         &self.timer
     }

@@ -75,6 +75,10 @@ impl Lease {
         self.database.timer()
     }
 
+    pub(crate) fn database(&self) -> &Database {
+        &self.database
+    }
+
     pub(crate) fn connect(&mut self) -> Result<(), LogError> {
         Ok(self.database.connect()?)
     }

@@ -69,6 +69,7 @@
 mod batch;
 mod builder;
 mod database;
+mod hold;
 mod lease;
 mod log;
 mod records;

@@ -13,6 +13,8 @@ use jta_log::{
 
 use crate::Builder;
 use crate::batch::Change;
+use crate::database::Database;
+use crate::hold::Holder;
 use crate::lease::Lease;
 use crate::reply::{self, IdleTimer, NoReply, Pending, Reply};
 use crate::subordinates::{Query, Swap};
@@ -20,7 +22,8 @@ use crate::worker::{Request, Shared, Worker, lost_thread, spawn};
 
 /// A log in PostgreSQL, as one instance has it open.
 ///
-/// It keeps one connection and one thread. The decisions that wait at any moment go to the server
+/// It keeps one connection and one thread; from its first [hold](Log::hold) on, two more
+/// connections and one more thread. The decisions that wait at any moment go to the server
 /// in one statement, which also renews the lease. Dropping it [closes](Log::close) it, and another
 /// instance can then take over at once.
 ///
@@ -43,6 +46,8 @@ pub struct PgLog {
     requests: Mutex<Option<Sender<Request>>>,
     worker: Mutex<Option<WorkerThread>>,
     timer: Arc<IdleTimer>,
+    /// Started by the first hold, from the settings beside it.
+    holder: Mutex<(Database, Option<Holder>)>,
     process: forkguard::Guard,
 }
 
@@ -99,6 +104,7 @@ impl PgLog {
         let process = forkguard::Guard::try_new();
         let process = process.map_err(|error| LogError::new(LogErrorKind::Io, error))?;
         let (id, length, timer) = (lease.log(), lease.length(), Arc::clone(lease.timer()));
+        let holder = Mutex::new((lease.database().another(), None));
         let (shared, (sender, requests)) = (Arc::<Shared>::default(), mpsc::channel());
         let (worker, (reply, closed)) = (Worker::new(lease, Arc::clone(&shared)), reply::pair());
         let handle = spawn(move || reply.send(worker.run(&requests)))?;
@@ -109,6 +115,7 @@ impl PgLog {
             requests: Mutex::new(Some(sender)),
             worker: Mutex::new(Some(WorkerThread { handle, closed })),
             timer,
+            holder,
             process,
         })
     }
@@ -124,6 +131,16 @@ impl PgLog {
     fn submit(&self, request: Request) -> Result<(), LogError> {
         self.check_process()?;
         lock(&self.requests).as_ref().ok_or_else(closed)?.send(request).map_err(|_| lost_thread())
+    }
+
+    fn holder(&self) -> Result<Holder, LogError> {
+        self.check_process()?;
+        let (database, holder) = &mut *lock(&self.holder);
+        lock(&self.requests).as_ref().ok_or_else(closed)?;
+        Ok(match holder {
+            Some(started) => started.clone(),
+            None => holder.insert(Holder::start(database, self.id)?).clone(),
+        })
     }
 
     fn write(&self, change: Result<Change, LogError>) -> Result<(), WriteError> {
@@ -199,11 +216,20 @@ impl Log for PgLog {
         Some(self)
     }
 
+    fn hold(&self, limit: Duration) -> Result<Contents, LogError> {
+        self.holder()?.hold(limit)
+    }
+
+    fn release_hold(&self) -> Result<(), LogError> {
+        self.holder()?.release()
+    }
+
     fn close(&self) -> Result<(), LogError> {
         if self.check_process().is_err() {
             return Ok(());
         }
         lock(&self.requests).take();
+        lock(&self.holder).1.take();
         // The lock is held throughout, so that a second caller also waits for the end.
         let mut worker = lock(&self.worker);
         let Some(WorkerThread { handle, closed }) = worker.take() else { return Ok(()) };
@@ -241,6 +267,7 @@ impl Drop for PgLog {
         if self.check_process().is_err() {
             // The child has no such thread, which may have held the channels' locks at the fork.
             mem::forget((mem::take(&mut self.requests), mem::take(&mut self.worker)));
+            mem::forget(self.holder.get_mut().map(|(_, holder)| holder.take()));
         }
         // If this fails, the lease runs out instead.
         let _ = self.close();

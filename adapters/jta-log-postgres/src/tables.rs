@@ -88,6 +88,8 @@ pub(crate) enum Reader {
     /// An instance, whose last statement had this epoch.
     Owner(Incarnation, i64),
     Inspector,
+    /// An inspector for whom writers wait. It skips the ended incarnations that have left nothing.
+    Holder,
 }
 
 /// Reads the log in one snapshot. An instance that has been taken over owns nothing.
@@ -103,14 +105,22 @@ pub(crate) fn read(
             let mine = format!("owner = {me} AND EXISTS (SELECT FROM {lease})");
             (mine.clone(), mine)
         }
-        Reader::Inspector => {
+        Reader::Inspector | Reader::Holder => {
             let running = "SELECT incarnation FROM jta_log_lease WHERE expires >= now()";
             (format!("incarnation NOT IN ({running})"), "true".to_owned())
         }
     };
+    let listed = match reader {
+        Reader::Holder => {
+            "incarnation IN (SELECT incarnation FROM jta_log_lease WHERE expires IS NOT NULL \
+             UNION ALL SELECT incarnation FROM jta_log_record \
+             UNION ALL SELECT incarnation FROM jta_log_site)"
+        }
+        _ => "true",
+    };
     let rows = database.query(&format!(
         "(SELECT CASE WHEN {answered} THEN 'c' ELSE 'e' END, incarnation, '', '' \
-             FROM jta_log_incarnation ORDER BY ordinal) \
+             FROM jta_log_incarnation WHERE {listed} ORDER BY ordinal) \
          UNION ALL SELECT 'r', incarnation, counter::text, encode(record, 'hex') \
              FROM jta_log_record JOIN jta_log_incarnation USING (incarnation) WHERE {shown} \
          UNION ALL SELECT 's', incarnation, encode(resource, 'hex'), encode(identity, 'hex') \

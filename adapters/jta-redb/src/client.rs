@@ -18,7 +18,7 @@ use crate::record::Access;
 /// | `XA_RBDEADLOCK` | it was chosen to break a deadlock | can only roll back; run it again |
 /// | another `XA_RB*` | it timed out, or failed earlier | can only roll back |
 /// | `XAER_INVAL` | the key is too long | goes on |
-/// | `XAER_RMERR` | it would grow too large | goes on |
+/// | `XAER_RMERR` | it would grow too large, or is read-only and writes | goes on |
 /// | `XAER_RMERR` | the file could not be read | cannot commit a change until the store is opened again |
 /// | `XAER_PROTO` | it is suspended or over | is untouched |
 /// | `XAER_RMFAIL` | the connection was interrupted, or a commit to the file failed | is lost |

@@ -5,8 +5,8 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use jta_rm::{Outcome, Session, StopSignal, Storage, StorageError, StoredBranch};
-use jta_xa::{ResourceInfo, Vote, Xid};
-use redb::{Database, ReadableDatabase, ReadableTable, WriteTransaction};
+use jta_xa::{Characteristics, ResourceInfo, Vote, Xid};
+use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, WriteTransaction};
 
 use crate::RedbClient;
 use crate::file::{BRANCHES, DATA, Opened};
@@ -15,6 +15,8 @@ use crate::record::{Access, ReadWriteSet, Record, State};
 
 /// What each key or prefix counts towards a transaction's size, beyond its bytes.
 const ENTRY_SIZE: usize = 64;
+
+type Data = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
 
 /// The [`Storage`] behind a [`RedbSource`](crate::RedbSource). It is public only as a type
 /// parameter.
@@ -32,6 +34,9 @@ pub struct RedbStorage {
 pub struct Work {
     owner: Owner,
     stop: StopSignal,
+    read_only: bool,
+    /// What it reads, if not the latest. It then takes no lock.
+    snapshot: Option<ReadTransaction>,
     /// Names exactly the locks that the transaction holds.
     accesses: ReadWriteSet,
     /// Oldest first.
@@ -123,6 +128,12 @@ impl RedbStorage {
         key: &[u8],
         new: Access,
     ) -> Result<(), StorageError> {
+        if work.read_only && new != Access::Read {
+            return Err(StorageError::no_effect("a read-only transaction cannot write or lock"));
+        }
+        if work.snapshot.is_some() {
+            return Ok(());
+        }
         let old = work.accesses.keys.get(key);
         let locked = old.is_some_and(|old| old.mode() == Mode::Exclusive || new == Access::Read);
         if locked && new.change().is_none() {
@@ -143,7 +154,7 @@ impl RedbStorage {
     }
 
     pub(crate) fn lock_prefix(&self, work: &mut Work, prefix: &[u8]) -> Result<(), StorageError> {
-        if !work.accesses.prefixes.contains(prefix) {
+        if work.snapshot.is_none() && !work.accesses.prefixes.contains(prefix) {
             let size = work.resized(0, ENTRY_SIZE + prefix.len())?;
             self.locks.acquire(work.owner, Mode::Prefix, prefix, &work.stop)?;
             work.accesses.prefixes.insert(prefix.to_vec());
@@ -152,12 +163,20 @@ impl RedbStorage {
         Ok(())
     }
 
+    /// The committed data, as the work sees it.
+    fn data(&self, work: &Work) -> Result<Data, redb::Error> {
+        Ok(match &work.snapshot {
+            Some(snapshot) => snapshot.open_table(DATA)?,
+            None => self.database.begin_read()?.open_table(DATA)?,
+        })
+    }
+
     pub(crate) fn get(&self, work: &Work, key: &[u8]) -> Result<Option<Vec<u8>>, StorageError> {
         if let Some(change) = work.accesses.keys.get(key).and_then(Access::change) {
             return Ok(change.cloned());
         }
         let read = || -> Result<_, redb::Error> {
-            let data = self.database.begin_read()?.open_table(DATA)?;
+            let data = self.data(work)?;
             Ok(data.get(key)?.map(|value| value.value().to_vec()))
         };
         read().map_err(StorageError::no_effect)
@@ -170,7 +189,7 @@ impl RedbStorage {
     ) -> Result<BTreeMap<Vec<u8>, Vec<u8>>, StorageError> {
         let mut found = BTreeMap::new();
         let mut read = || -> Result<_, redb::Error> {
-            let data = self.database.begin_read()?.open_table(DATA)?;
+            let data = self.data(work)?;
             for entry in data.range(prefix..)? {
                 let (key, value) = entry?;
                 if !key.value().starts_with(prefix) {
@@ -257,6 +276,23 @@ impl Storage for RedbStorage {
 
     fn begin(&self, stop: StopSignal) -> Result<Work, StorageError> {
         Ok(Work { owner: self.owners.fetch_add(1, Ordering::Relaxed), stop, ..Work::default() })
+    }
+
+    /// Its locks make every transaction serializable, which is as strong as any level.
+    fn begin_with(
+        &self,
+        stop: StopSignal,
+        declared: Characteristics,
+    ) -> Result<Work, StorageError> {
+        Ok(Work { read_only: declared.is_read_only(), ..self.begin(stop)? })
+    }
+
+    fn open_snapshot(&self, work: &mut Work) -> Result<(), StorageError> {
+        if !work.read_only || work.snapshot.is_some() || work.locks().next().is_some() {
+            return Err(StorageError::no_effect("only unused, read-only work opens a snapshot"));
+        }
+        work.snapshot = Some(self.database.begin_read().map_err(StorageError::no_effect)?);
+        Ok(())
     }
 
     fn commit(&self, work: &mut Work) -> Result<(), StorageError> {

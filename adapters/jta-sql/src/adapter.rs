@@ -97,6 +97,8 @@ macro_rules! resource {
             }
 
             $call!(start(xid: &Xid, flags: [Flags]) -> ());
+            $call!(start_with(xid: &Xid, characteristics: [Characteristics]) -> ());
+            $call!(open_snapshot(xid: &Xid) -> ());
             $call!(end(xid: &Xid, flags: [Flags]) -> ());
             $call!(prepare(xid: &Xid) -> Vote);
             $call!(commit(xid: &Xid, one_phase: [bool]) -> ());
@@ -131,6 +133,9 @@ macro_rules! resource {
             $call!(settle(transaction: &TransactionId) -> Option<Marker>);
             $call!(markers(prefix: &[u8]) -> Vec<Marker>);
             $call!(delete_markers(transactions: &[TransactionId]) -> ());
+            $call!(hold_markers(limit: [::std::time::Duration]) -> ());
+            $call!(find_markers(transactions: &[TransactionId]) -> Vec<TransactionId>);
+            $call!(release_markers() -> ());
         }
     };
 }

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use jta_xa::{Flags, XaCode, XaError, XaResult, Xid};
+use jta_xa::{Characteristics, Flags, XaCode, XaError, XaResult, Xid};
 
 use crate::branch::{Branch, Local, Phase, Work};
 use crate::calls::Calls;
@@ -50,7 +50,7 @@ impl<W: Wire> Connection<W> {
     pub async fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
         self.check_xid(xid)?;
         if flags == Flags::NONE {
-            return self.start_new(xid).await;
+            return self.start_new(xid, Characteristics::default()).await;
         }
         self.verify_local().await?;
         let found = match flags {
@@ -61,7 +61,16 @@ impl<W: Wire> Connection<W> {
         if found { Ok(()) } else { Err(self.not_held(xid).await) }
     }
 
-    async fn start_new(&self, xid: &Xid) -> XaResult<()> {
+    /// See `XaResource::start_with`.
+    ///
+    /// # Errors
+    /// As there.
+    pub async fn start_with(&self, xid: &Xid, declared: Characteristics) -> XaResult<()> {
+        self.check_xid(xid)?;
+        self.start_new(xid, declared).await
+    }
+
+    async fn start_new(&self, xid: &Xid, declared: Characteristics) -> XaResult<()> {
         self.check_room(xid)?;
         let claims = self.source().claims();
         if claims.get(xid) == Some(Claim::Sent) && self.is_prepared(xid).await? {
@@ -92,6 +101,7 @@ impl<W: Wire> Connection<W> {
                 serial,
                 session: Arc::clone(&guard.session),
                 phase: Phase::Active,
+                declared,
                 work: if self.dialect().begins_late() { Work::NotBegun } else { Work::Empty },
                 writes: false,
                 calls: Calls::default(),
@@ -105,7 +115,8 @@ impl<W: Wire> Connection<W> {
         };
         // Whether a local transaction is open is for the server to say: text can mislead.
         let safeguard = guard.state.safeguard;
-        let started = self.dialect().start(&mut guard, &session.facts, xid, safeguard).await;
+        let started =
+            self.dialect().start(&mut guard, &session.facts, xid, safeguard, declared).await;
         let mut table = self.table();
         let error = match started {
             Ok(active) => {

@@ -2,7 +2,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use jta_xa::{XaCode, XaError, XaResult, Xid};
+use jta_xa::{Characteristics, XaCode, XaError, XaResult, Xid};
 
 use crate::calls::Calls;
 use crate::dialect::{Cause, Dialect};
@@ -38,6 +38,7 @@ pub(crate) struct Branch<W> {
     pub(crate) serial: u64,
     pub(crate) session: Arc<Session<W>>,
     pub(crate) phase: Phase,
+    pub(crate) declared: Characteristics,
     pub(crate) work: Work,
     /// The text of one of its statements writes or notifies.
     pub(crate) writes: bool,
@@ -133,6 +134,8 @@ pub(crate) struct Table<W> {
     pub(crate) scanning: bool,
     pub(crate) prepared_at: HashMap<Xid, SystemTime>,
     pub(crate) has_markers: bool,
+    /// The session that holds the markers back. It is not among the free ones.
+    pub(crate) holding: Option<Arc<Session<W>>>,
     /// When a pool stops waiting for a call outside a branch.
     pub(crate) deadline: Option<Instant>,
 }
@@ -151,6 +154,7 @@ impl<W: Wire> Table<W> {
             scanning: false,
             prepared_at: HashMap::new(),
             has_markers: false,
+            holding: None,
             deadline: None,
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use jta_xa::{Vote, XaCode, XaError, XaResult, Xid};
+use jta_xa::{Characteristics, Vote, XaCode, XaError, XaResult, Xid};
 
 use crate::branch::{Phase, Work, rollback_error};
 use crate::claims::Claim;
@@ -20,6 +20,7 @@ struct EndedBranch<'a, W> {
     xid: &'a Xid,
     serial: u64,
     work: Work,
+    declared: Characteristics,
     guard: SessionGuard<W>,
 }
 
@@ -49,7 +50,9 @@ impl<W: Wire> Connection<W> {
                     xid,
                     ended.guard.state.safeguard,
                 );
-                self.send(ended, &(first + &message), true).await?;
+                let undeclared = ended.declared.is_default();
+                let last = if undeclared { "" } else { self.dialect().forget_characteristics() };
+                self.send(ended, &(first + &message + last), true).await?;
             }
             // A commit keeps what the branch has set, and lets its reads count for serializability.
             Ok(Plan::ReadOnly) => {
@@ -82,18 +85,18 @@ impl<W: Wire> Connection<W> {
     }
 
     async fn commit_ended(&self, ended: EndedBranch<'_, W>, last: &str) -> XaResult<()> {
-        let mut message = self.dialect().commit(
-            &ended.guard.session.facts,
-            ended.xid,
-            ended.guard.state.safeguard,
-            last,
-        );
+        let (facts, safeguard) = (&ended.guard.session.facts, ended.guard.state.safeguard);
+        let mut message = if ended.declared.is_read_only() && last.is_empty() {
+            self.dialect().commit_read_only(facts, ended.xid, safeguard)
+        } else {
+            self.dialect().commit(facts, ended.xid, safeguard, last)
+        };
         if ended.work == Work::NotBegun {
             if last.is_empty() {
                 self.release(ended.xid, ended.serial);
                 return Ok(());
             }
-            if let Some(begin) = self.dialect().begin(&ended.guard.session.facts, ended.serial) {
+            if let Some(begin) = self.dialect().begin(facts, ended.serial, ended.declared) {
                 message = format!("{begin};{message}");
             }
         }
@@ -111,11 +114,12 @@ impl<W: Wire> Connection<W> {
             let Some(branch) = table.find(xid) else { return Ok(None) };
             branch.expect(call, &[Phase::Ended])?;
             let session = Arc::clone(&branch.session);
-            XaResult::Ok(Some((branch.serial, branch.work, session, branch.rollback_cause())))
+            let state = (branch.serial, branch.work, branch.declared);
+            XaResult::Ok(Some((state, session, branch.rollback_cause())))
         };
         let mut guard: Option<SessionGuard<W>> = None;
         loop {
-            let Some((serial, work, session, rollback_cause)) = inspect()? else {
+            let Some(((serial, work, declared), session, rollback_cause)) = inspect()? else {
                 drop(guard);
                 return Err(self.not_held(xid).await);
             };
@@ -124,7 +128,7 @@ impl<W: Wire> Connection<W> {
                 return Err(self.abort(xid, serial).await.err().unwrap_or(rollback_cause));
             }
             match guard.take().filter(|guard| Arc::ptr_eq(&guard.session, &session)) {
-                Some(guard) => return Ok(EndedBranch { xid, serial, work, guard }),
+                Some(guard) => return Ok(EndedBranch { xid, serial, work, declared, guard }),
                 // A statement that is still running may fail the branch, so look again.
                 None => match session.lock_to_complete().await {
                     Ok(locked) => guard = Some(locked),

@@ -105,7 +105,7 @@ impl<W: Wire> Connection<W> {
     }
 
     async fn prepared(&self) -> XaResult<Vec<(Xid, Option<SystemTime>)>> {
-        let listed = self.dialect().recover(&mut self.lock_free_session().await?).await;
+        let listed = self.dialect().recover(&mut self.lock_session_for_scan().await?).await;
         listed.map_err(|failure| self.recovery_error("cannot list prepared branches", &failure))
     }
 

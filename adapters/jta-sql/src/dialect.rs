@@ -3,9 +3,9 @@ mod postgres;
 
 use std::collections::HashSet;
 use std::str::FromStr;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use jta_xa::{BoxFuture, XaCode, XaResult, Xid};
+use jta_xa::{BoxFuture, Characteristics, XaCode, XaResult, Xid};
 
 use crate::branch::Local;
 use crate::calls::Calls;
@@ -172,6 +172,7 @@ pub(crate) trait Dialect: Sync {
         facts: &'a Facts,
         xid: &'a Xid,
         safeguard: Safeguard,
+        declared: Characteristics,
     ) -> BoxFuture<'a, XaResult<bool>>;
 
     /// Puts the safeguard up inside a branch, if `start` may leave it down.
@@ -184,7 +185,27 @@ pub(crate) trait Dialect: Sync {
     fn begins_late(&self) -> bool;
 
     /// What must precede the branch's first statement, unless `start` has begun it.
-    fn begin(&self, facts: &Facts, serial: u64) -> Option<String>;
+    fn begin(&self, facts: &Facts, serial: u64, declared: Characteristics) -> Option<String>;
+
+    /// What makes a read-only branch take its snapshot, unless [`begin`](Self::begin) does.
+    fn open_snapshot(&self, _facts: &Facts) -> Option<String> {
+        None
+    }
+
+    /// What must follow [`prepare`](Self::prepare), with its `;`, so that the characteristics of
+    /// the branch do not reach the session's next transaction.
+    fn forget_characteristics(&self) -> &'static str {
+        ""
+    }
+
+    /// Like [`commit`](Self::commit), for a branch that cannot have written.
+    fn commit_read_only(&self, facts: &Facts, xid: &Xid, safeguard: Safeguard) -> String {
+        self.commit(facts, xid, safeguard, "")
+    }
+
+    /// Begins a transaction that keeps others from adding a marker. The server ends the session
+    /// once it has been idle for `limit`.
+    fn hold_markers(&self, facts: &Facts, limit: Duration) -> String;
 
     /// Reads the answer to [`begin`](Self::begin) behind a pooler.
     fn pooled_transaction(&self, _answer: Rows) -> Result<Option<PooledTransaction>, Failure> {

@@ -10,7 +10,7 @@ use crate::session::SessionGuard;
 use crate::{Connection, Failure, Rows, Server, Wire};
 
 /// The most keys in one statement.
-const BATCH: usize = 500;
+pub(crate) const BATCH: usize = 500;
 
 impl<W: Wire> Connection<W> {
     /// Makes sure that the table exists. Looking first spares an account the right to create it.
@@ -189,7 +189,7 @@ impl<W: Wire> Connection<W> {
         format!("{} {}", self.insert(table, key, &[], None), self.dialect().on_duplicate_marker())
     }
 
-    fn select(&self, table: &str, condition: &str) -> String {
+    pub(crate) fn select(&self, table: &str, condition: &str) -> String {
         let (id, payload) = (self.dialect().hex("id"), self.dialect().hex("payload"));
         // Without a limit of its own, the query would take that of MySQL's `sql_select_limit`.
         format!(
@@ -227,7 +227,7 @@ impl<W: Wire> Connection<W> {
         })
     }
 
-    fn marker_error(&self, failure: &Failure) -> XaError {
+    pub(crate) fn marker_error(&self, failure: &Failure) -> XaError {
         failure.context(match self.dialect().cause(failure) {
             Cause::Denied => "the account needs SELECT, INSERT, UPDATE and DELETE on jta_markers",
             _ => "cannot use the table jta_markers",
@@ -243,7 +243,7 @@ fn fingerprint(xid: &Xid) -> u64 {
     bytes.fold(0xcbf2_9ce4_8422_2325, step) >> 2
 }
 
-fn read_markers(rows: Rows) -> Result<Vec<Marker>, Failure> {
+pub(crate) fn read_markers(rows: Rows) -> Result<Vec<Marker>, Failure> {
     let read = |row: &Vec<Vec<u8>>| {
         let [id, payload] = row.as_slice() else { return Err(malformed()) };
         let transaction = TransactionId::new(&from_hex(id)?).map_err(|_| malformed())?;

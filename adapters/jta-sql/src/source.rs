@@ -3,7 +3,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use jta_xa::{BoxFuture, XaError, XaResult};
+use jta_xa::{BoxFuture, IsolationLevel, XaError, XaResult};
 
 use crate::claims::Claims;
 use crate::dialect::{Answer, Facts, Sql};
@@ -13,31 +13,6 @@ use crate::session::Session;
 use crate::{
     Attempt, Connection, Deadline, Failure, PasswordProvider, Role, Rows, Server, Url, Wire,
 };
-
-/// How much of other transactions' work a transaction may see.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum IsolationLevel {
-    /// `READ UNCOMMITTED`.
-    ReadUncommitted,
-    /// `READ COMMITTED`.
-    ReadCommitted,
-    /// `REPEATABLE READ`.
-    RepeatableRead,
-    /// `SERIALIZABLE`.
-    Serializable,
-}
-
-impl IsolationLevel {
-    pub(crate) fn sql(self) -> &'static str {
-        match self {
-            Self::ReadUncommitted => "READ UNCOMMITTED",
-            Self::ReadCommitted => "READ COMMITTED",
-            Self::RepeatableRead => "REPEATABLE READ",
-            Self::Serializable => "SERIALIZABLE",
-        }
-    }
-}
 
 /// The settings of a source that are the same for every driver.
 #[derive(Debug, Clone)]

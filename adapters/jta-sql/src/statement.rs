@@ -54,9 +54,9 @@ impl<W: Wire> Statement<W> {
     pub fn take_begin(&mut self) -> Option<String> {
         let serial = self.binding.branch?;
         let mut table = self.binding.connection.table();
-        table.numbered(serial).filter(|branch| branch.work == Work::NotBegun)?.work =
-            Work::Statements;
-        W::SERVER.dialect().begin(&self.guard.session.facts, serial)
+        let branch = table.numbered(serial).filter(|branch| branch.work == Work::NotBegun)?;
+        branch.work = Work::Statements;
+        W::SERVER.dialect().begin(&self.guard.session.facts, serial, branch.declared)
     }
 
     /// Begins the transaction in a round trip of its own, if it has not begun.

@@ -39,9 +39,9 @@ impl<W: Wire> Connection<W> {
     pub(crate) async fn begin_behind_pooler(&self, xid: &Xid) -> XaResult<()> {
         let hidden = self.table().find(xid).and_then(|branch| {
             let hidden = branch.work == Work::NotBegun && branch.session.facts.pooler.is_some();
-            hidden.then(|| (branch.serial, Arc::clone(&branch.session)))
+            hidden.then(|| (branch.serial, branch.declared, Arc::clone(&branch.session)))
         });
-        let Some((serial, session)) = hidden else { return Ok(()) };
+        let Some((serial, declared, session)) = hidden else { return Ok(()) };
         let begin = async {
             let mut guard = session.lock_to_complete().await?;
             let begins = self.table().numbered(serial).is_some_and(|branch| {
@@ -51,7 +51,9 @@ impl<W: Wire> Connection<W> {
                 }
                 begins
             });
-            if let Some(begin) = self.dialect().begin(&session.facts, serial).filter(|_| begins) {
+            if let Some(begin) =
+                self.dialect().begin(&session.facts, serial, declared).filter(|_| begins)
+            {
                 let answer = guard.run(&begin).await?;
                 *session.pooled() = self.dialect().pooled_transaction(answer)?;
             }

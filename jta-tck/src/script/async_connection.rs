@@ -2,8 +2,9 @@ use std::future::ready;
 use std::time::Duration;
 
 use jta_xa::{
-    AsyncMarkerStore, AsyncXaConnection, AsyncXaDataSource, AsyncXaResource, BoxFuture, Flags,
-    Gate, Marker, ResourceInfo, TransactionId, Vote, XaConnection, XaResource, XaResult, Xid,
+    AsyncMarkerStore, AsyncXaConnection, AsyncXaDataSource, AsyncXaResource, BoxFuture,
+    Characteristics, Flags, Gate, Marker, ResourceInfo, TransactionId, Vote, XaConnection,
+    XaResource, XaResult, Xid,
 };
 
 use super::{ScriptedClient, ScriptedConnection, ScriptedSource};
@@ -44,6 +45,18 @@ impl AsyncXaResource for AsyncScriptedConnection {
 
     fn start<'a>(&'a self, xid: &'a Xid, flags: Flags) -> BoxFuture<'a, XaResult<()>> {
         self.0.starting(xid, flags).into_future()
+    }
+
+    fn start_with<'a>(
+        &'a self,
+        xid: &'a Xid,
+        characteristics: Characteristics,
+    ) -> BoxFuture<'a, XaResult<()>> {
+        self.0.declaring(xid, characteristics).into_future()
+    }
+
+    fn open_snapshot<'a>(&'a self, xid: &'a Xid) -> BoxFuture<'a, XaResult<()>> {
+        self.0.opening_snapshot(xid).into_future()
     }
 
     fn end<'a>(&'a self, xid: &'a Xid, flags: Flags) -> BoxFuture<'a, XaResult<()>> {

@@ -1,4 +1,4 @@
-use jta_xa::{Gate, XaCode, XaResult, Xid};
+use jta_xa::{Characteristics, Gate, XaCode, XaResult, Xid};
 
 use super::ScriptedSource;
 use super::store::{Store, Writes, refuse};
@@ -44,13 +44,21 @@ impl ScriptedClient {
         self.branch.as_ref()
     }
 
+    /// What its branch was started with.
+    pub fn characteristics(&self) -> Characteristics {
+        self.source.lock().store.declared(self.branch.as_ref())
+    }
+
     /// Sets `key`. Outside a branch and a local transaction, that commits at once.
     ///
     /// # Errors
     /// `XA_RBTRANSIENT` if another branch has written the key, after which this one can only roll
-    /// back; otherwise as for [`read`](Self::read).
+    /// back; `XAER_RMERR` if it is read-only; otherwise as for [`read`](Self::read).
     pub fn write(&self, key: &str, value: &str) -> XaResult<()> {
         self.statement(|store| {
+            if store.declared(self.branch.as_ref()).is_read_only() {
+                return refuse(XaCode::RM_ERR, "the branch is read-only");
+            }
             store.check_lock(self.branch.as_ref(), key)?;
             match self.uncommitted(store)? {
                 Some(writes) => writes.insert(key.to_owned(), value.to_owned()),
@@ -68,7 +76,7 @@ impl ScriptedClient {
     pub fn read(&self, key: &str) -> XaResult<Option<String>> {
         self.statement(|store| {
             let own = self.uncommitted(store)?.and_then(|writes| writes.get(key).cloned());
-            Ok(own.or_else(|| store.data.get(key).cloned()))
+            Ok(own.or_else(|| store.visible(self.branch.as_ref()).get(key).cloned()))
         })
     }
 

@@ -3,8 +3,8 @@ use std::task::Poll;
 use std::time::Duration;
 
 use jta_xa::{
-    BoxFuture, Flags, Gate, Marker, MarkerStore, ResourceInfo, TransactionId, Vote, XaConnection,
-    XaError, XaResource, XaResult, Xid,
+    BoxFuture, Characteristics, Flags, Gate, Marker, MarkerStore, ResourceInfo, TransactionId,
+    Vote, XaConnection, XaError, XaResource, XaResult, Xid,
 };
 
 use super::answer::Effect;
@@ -168,6 +168,22 @@ impl ScriptedConnection {
         self.request(Method::Start, move |store| store.start(self.id, xid, flags)).about(xid, flags)
     }
 
+    pub(super) fn declaring<'a>(
+        &'a self,
+        xid: &'a Xid,
+        declared: Characteristics,
+    ) -> Request<'a, ()> {
+        let start = move |store: &mut Store| {
+            store.start(self.id, xid, Flags::NONE)?;
+            store.declare(xid, declared)
+        };
+        self.request(Method::Start, start).about(xid, Flags::NONE)
+    }
+
+    pub(super) fn opening_snapshot<'a>(&'a self, xid: &'a Xid) -> Request<'a, ()> {
+        self.request(Method::OpenSnapshot, |store| store.open_snapshot(xid)).about(xid, Flags::NONE)
+    }
+
     pub(super) fn ending<'a>(&'a self, xid: &'a Xid, flags: Flags) -> Request<'a, ()> {
         self.request(Method::End, move |store| store.end(self.id, xid, flags)).about(xid, flags)
     }
@@ -252,6 +268,14 @@ impl XaResource for ScriptedConnection {
 
     fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
         self.starting(xid, flags).wait()
+    }
+
+    fn start_with(&self, xid: &Xid, characteristics: Characteristics) -> XaResult<()> {
+        self.declaring(xid, characteristics).wait()
+    }
+
+    fn open_snapshot(&self, xid: &Xid) -> XaResult<()> {
+        self.opening_snapshot(xid).wait()
     }
 
     fn end(&self, xid: &Xid, flags: Flags) -> XaResult<()> {

@@ -15,7 +15,7 @@ pub enum Method {
     Connect,
     /// `XaConnection::ping`.
     Ping,
-    /// `XaResource::start`.
+    /// `XaResource::start` or `start_with`.
     Start,
     /// `XaResource::end`.
     End,
@@ -45,6 +45,8 @@ pub enum Method {
     DeleteMarkers,
     /// No call, but a [note](Journal::note) by the test.
     Note,
+    /// `XaResource::open_snapshot`.
+    OpenSnapshot,
 }
 
 impl fmt::Display for Method {
@@ -67,6 +69,7 @@ impl fmt::Display for Method {
             Self::Markers => "markers",
             Self::DeleteMarkers => "delete_markers",
             Self::Note => "note",
+            Self::OpenSnapshot => "open_snapshot",
         })
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
-use jta_xa::{Flags, Marker, TransactionId, Vote, XaCode, XaError, XaResult, Xid};
+use jta_xa::{Characteristics, Flags, Marker, TransactionId, Vote, XaCode, XaError, XaResult, Xid};
 
 /// Where a branch of a scripted resource stands, or how it ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -51,6 +51,8 @@ struct Branch {
     connections: BTreeSet<u64>,
     rollback_only: Option<XaCode>,
     deadline: Option<Instant>,
+    declared: Characteristics,
+    snapshot: Option<Writes>,
     writes: Writes,
 }
 
@@ -160,6 +162,30 @@ impl Store {
             branch.connections.insert(connection);
         }
         reassess(branch, state)
+    }
+
+    pub(super) fn declare(&mut self, xid: &Xid, declared: Characteristics) -> XaResult<()> {
+        self.find(xid)?.0.declared = declared;
+        Ok(())
+    }
+
+    pub(super) fn declared(&self, xid: Option<&Xid>) -> Characteristics {
+        xid.and_then(|xid| self.branches.get(xid)).map(|it| it.declared).unwrap_or_default()
+    }
+
+    pub(super) fn open_snapshot(&mut self, xid: &Xid) -> XaResult<()> {
+        let data = self.data.clone();
+        let (branch, state) = self.find(xid)?;
+        if *state != BranchState::Active || !branch.declared.is_read_only() {
+            return refuse(XaCode::PROTO, "the branch is not active and read-only");
+        }
+        branch.snapshot = Some(data);
+        Ok(())
+    }
+
+    /// The committed data, as a branch or local work sees it.
+    pub(super) fn visible(&self, xid: Option<&Xid>) -> &Writes {
+        xid.and_then(|xid| self.branches.get(xid)?.snapshot.as_ref()).unwrap_or(&self.data)
     }
 
     pub(super) fn end(&mut self, connection: u64, xid: &Xid, flags: Flags) -> XaResult<()> {

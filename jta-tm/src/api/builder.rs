@@ -77,6 +77,18 @@ impl Builder {
         Self { config: Config { max_transactions, ..self.config } }
     }
 
+    /// The longest that writers wait while a [snapshot](crate::Scope::snapshot) opens. The default
+    /// is 1 s. On a shared log it is at most a quarter of the lease.
+    pub fn snapshot_hold(self, snapshot_hold: Duration) -> Self {
+        Self { config: Config { snapshot_hold, ..self.config } }
+    }
+
+    /// How long a reader goes on trying to open its [snapshot](crate::Scope::snapshot), as while a
+    /// decided transaction waits for recovery. The default is 5 s.
+    pub fn snapshot_wait(self, snapshot_wait: Duration) -> Self {
+        Self { config: Config { snapshot_wait, ..self.config } }
+    }
+
     /// With `false`, nothing is recovered or retried until [`Manager::recover`] is called. That is
     /// for an operator's tool, which must look before it acts; an application keeps the default.
     pub fn automatic_recovery(self, automatic_recovery: bool) -> Self {
@@ -110,6 +122,8 @@ impl Builder {
             ("recovery_interval", self.config.recovery_interval.is_zero()),
             ("call_deadline", self.config.call_deadline.is_zero()),
             ("max_transactions", self.config.max_transactions == 0),
+            ("snapshot_hold", self.config.snapshot_hold.is_zero()),
+            ("snapshot_wait", self.config.snapshot_wait.is_zero()),
         ];
         match zero.into_iter().find(|(_, zero)| *zero) {
             Some((name, _)) => {

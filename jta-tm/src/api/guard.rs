@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use jta_api::{Receipt, Result, Transaction};
+use jta_api::{Characteristics, Receipt, Result, Transaction};
 
 use super::manager::Manager;
 use crate::protocol::Intent;
@@ -38,7 +38,15 @@ impl Manager {
     /// # Errors
     /// As for [`UserTransaction::begin`](crate::UserTransaction::begin).
     pub fn guard(&self) -> Result<Guard> {
-        let transaction = self.begin_here(Attachment::Guard, Arc::clone)?;
+        self.guard_with(Characteristics::default())
+    }
+
+    /// Like [`guard`](Self::guard), for a transaction that is read-only or has an isolation level.
+    ///
+    /// # Errors
+    /// As for [`guard`](Self::guard).
+    pub fn guard_with(&self, characteristics: Characteristics) -> Result<Guard> {
+        let transaction = self.begin_here(Attachment::Guard, characteristics, Arc::clone)?;
         let _task = self.coordinator().context().with(Frame::pin_task);
         Ok(Guard { transaction, ended: false, _task, thread: PhantomData })
     }

@@ -9,7 +9,7 @@ use jta_api::{
     Error, ErrorKind, Receipt, Result, Status, Transaction, TransactionManager, UserTransaction,
 };
 use jta_log::{LogError, LogErrorKind, LogId, Record};
-use jta_xa::{RecoverySource, TransactionId};
+use jta_xa::{Characteristics, RecoverySource, TransactionId};
 
 use crate::io::{Source, from_now};
 use crate::platform::{block_on, now};
@@ -180,6 +180,7 @@ impl Manager {
     pub(super) fn begin_here<T>(
         &self,
         attachment: Attachment,
+        characteristics: Characteristics,
         keep: impl FnOnce(&Arc<Tx>) -> T,
     ) -> Result<T> {
         let (kept, _finished, _ended, _replaced) = self.coordinator().context().with(|frame| {
@@ -187,7 +188,7 @@ impl Manager {
                 return Err(current.in_the_way());
             }
             let finished = frame.admit(attachment)?;
-            let transaction = self.shards().begin(frame.timeout, None)?;
+            let transaction = self.shards().begin(frame.timeout, None, characteristics)?;
             let ended = frame.note_begun(&transaction);
             Ok((keep(&transaction), finished, ended, frame.transaction.replace(transaction)))
         })?;
@@ -219,7 +220,16 @@ impl Manager {
 
 impl UserTransaction for Manager {
     fn begin(&self) -> Result<()> {
-        self.begin_here(Attachment::Begin, |_| ())
+        self.begin_with(Characteristics::default())
+    }
+
+    #[inline]
+    fn begin_with(&self, characteristics: Characteristics) -> Result<()> {
+        self.begin_here(Attachment::Begin, characteristics, |_| ())
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.coordinator().context().transaction().is_some_and(|current| current.is_read_only())
     }
 
     fn commit(&self) -> Result<Receipt> {

@@ -8,6 +8,7 @@ mod scope;
 mod after_commit;
 mod guard;
 mod inspection;
+mod isolation;
 mod manager;
 mod subordinate;
 #[cfg(feature = "tokio")]

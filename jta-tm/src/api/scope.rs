@@ -4,8 +4,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use jta_api::{Cause, Error, ErrorKind, Receipt, Result};
+use jta_api::{Cause, Enlister, Error, ErrorKind, IsolationLevel, Receipt, Result};
 
+use super::isolation::{Declared, Target};
 use super::manager::Manager;
 use crate::io::Caller;
 use crate::platform::block_on;
@@ -48,7 +49,8 @@ pub enum Attribute {
     Nested,
 }
 
-/// How to run a piece of work: an [`Attribute`], and perhaps a timeout.
+/// How to run a piece of work: an [`Attribute`], and perhaps a timeout, an
+/// [isolation level](Self::isolation_level), [read-only](Self::read_only) or [one snapshot](Self::snapshot).
 ///
 /// ```
 /// use jta_tm::{Attribute, Error, Status, UserTransaction};
@@ -120,6 +122,7 @@ pub struct Scope<'a> {
     pub(crate) manager: &'a Manager,
     attribute: Attribute,
     timeout: Duration,
+    pub(super) declared: Declared<'a>,
 }
 
 /// Where the work runs.
@@ -297,7 +300,55 @@ impl Manager {
 
     /// Like [`run`](Self::run), with any attribute, a timeout, or retries.
     pub fn scope(&self, attribute: Attribute) -> Scope<'_> {
-        Scope { manager: self, attribute, timeout: Duration::ZERO }
+        Scope { manager: self, attribute, timeout: Duration::ZERO, declared: Declared::default() }
+    }
+}
+
+/// What the work declares. A transaction that it joins must have been begun with the same, or the
+/// scope fails with `InvalidTransaction`. Where the work would run outside any transaction, the
+/// scope fails with `TransactionRequired`. A resource that cannot enforce what is declared is
+/// refused with `NotSupported` when it is enlisted.
+impl<'a> Scope<'a> {
+    /// Makes the transaction read-only. Each resource fails its writes, and it is never prepared or
+    /// logged.
+    #[doc(alias = "readOnly", alias = "isReadOnly")]
+    pub fn read_only(mut self) -> Self {
+        self.declared.characteristics = self.declared.characteristics.with_read_only(true);
+        self
+    }
+
+    /// Gives every branch this level or a stronger one. It holds inside each resource, and not
+    /// across them.
+    pub fn isolation_level(mut self, level: IsolationLevel) -> Self {
+        self.declared.characteristics = self.declared.characteristics.with_isolation_level(level);
+        self
+    }
+
+    /// Makes the work read one snapshot of `resources`, which are usually pools. It sees each
+    /// transaction of this manager's log in all of them or in none.
+    ///
+    /// The transaction is read-only and `REPEATABLE READ`, and refuses every other resource. Writers
+    /// wait while the snapshot opens, but not while it is read. If it cannot be had, the work does
+    /// not run, and the error [is transient](Error::is_transient). `docs/isolation.md` in the
+    /// repository has the exact promise.
+    ///
+    /// ```
+    /// # use {jta_pool::Pool, jta_redb::RedbSource, jta_tm::{Attribute, BoxError, Manager}};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let path = |name| folder.path().join(name);
+    /// # let tm = Manager::open(path("txlog"))?;
+    /// # let orders = Pool::new(&tm, "orders", RedbSource::open(path("orders.redb"))?)?;
+    /// # let billing = Pool::new(&tm, "billing", RedbSource::open(path("billing.redb"))?)?;
+    /// tm.scope(Attribute::Required).snapshot(&[&orders, &billing]).run_retrying(3, || {
+    ///     assert_eq!(orders.get()?.scan("order")?.len(), billing.get()?.scan("order")?.len());
+    ///     Ok::<_, BoxError>(())
+    /// })?;
+    /// # Ok::<(), BoxError>(())
+    /// ```
+    pub fn snapshot(mut self, resources: &'a [&'a dyn Enlister]) -> Self {
+        self.declared.resources = Some(resources);
+        let chosen = self.declared.characteristics.isolation_level();
+        self.read_only().isolation_level(chosen.unwrap_or(IsolationLevel::RepeatableRead))
     }
 }
 
@@ -361,6 +412,7 @@ impl Scope<'_> {
         let (placement, mut frame) =
             self.place(&outer).map_err(|error| Failure::last(error.into()))?;
         let work = || {
+            self.declared.open_snapshot(self.manager)?;
             let result = work();
             match context.with(Frame::take_left_open) {
                 None => result,
@@ -387,6 +439,13 @@ impl Scope<'_> {
     #[inline]
     pub(crate) fn place(self, outer: &Frame) -> Result<(Placement, Frame)> {
         use Attribute::{Mandatory, Nested, Never, NotSupported, Required, RequiresNew, Supports};
+        if !self.declared.characteristics.is_default() {
+            self.declared.check(match (self.attribute, &outer.transaction) {
+                (NotSupported | Never, _) | (Supports, None) => Target::Outside,
+                (RequiresNew, _) | (_, None) => Target::New,
+                (_, Some(current)) => Target::Joined(current),
+            })?;
+        }
         let (placement, mut frame) = match (self.attribute, &outer.transaction) {
             (Required | Mandatory | Supports | Nested, Some(current)) => {
                 let placement = if self.attribute == Nested {
@@ -402,7 +461,8 @@ impl Scope<'_> {
             }
             (Required | Nested, None) | (RequiresNew, _) => {
                 let timeout = if self.timeout.is_zero() { outer.timeout } else { self.timeout };
-                let transaction = self.manager.shards().begin(timeout, None)?;
+                let transaction =
+                    self.manager.shards().begin(timeout, None, self.declared.characteristics)?;
                 transaction.set_scoped(true);
                 (Placement::Begun(transaction.clone()), outer.beneath(Some(transaction)))
             }

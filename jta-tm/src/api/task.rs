@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use jta_api::{AsyncTransaction, AsyncTransactionManager, BoxFuture, Error, Receipt, Result};
+use jta_api::{
+    AsyncTransaction, AsyncTransactionManager, BoxFuture, Characteristics, Error, Receipt, Result,
+};
 use jta_xa::AsyncRecoverySource;
 
 use super::manager::Manager;
@@ -21,7 +23,15 @@ use crate::transaction::{Frame, Tx};
 /// Needs the `tokio` feature.
 impl AsyncTransactionManager for Manager {
     fn begin_detached(&self, timeout: Duration) -> Result<Arc<dyn AsyncTransaction>> {
-        Ok(self.shards().begin(timeout, None)?)
+        self.begin_detached_with(timeout, Characteristics::default())
+    }
+
+    fn begin_detached_with(
+        &self,
+        timeout: Duration,
+        characteristics: Characteristics,
+    ) -> Result<Arc<dyn AsyncTransaction>> {
+        Ok(self.shards().begin(timeout, None, characteristics)?)
     }
 
     fn async_transaction(&self) -> Option<Arc<dyn AsyncTransaction>> {
@@ -283,6 +293,10 @@ impl Scope<'_> {
             }
             Placement::Begun(transaction) => {
                 let ownership = Ownership(&transaction, Caller::Task);
+                let work = async move {
+                    self.declared.open_snapshot_async(manager).await?;
+                    work.await
+                };
                 let result = manager.run_in(frame, work).await;
                 let intent = ownership.close(&result);
                 conclude(result, transaction.end_async(intent).await, keep)

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use jta_api::{Cause, Error, ErrorKind};
 use jta_log::{
@@ -138,6 +138,18 @@ impl LogWriter {
             Ok(subordinates(log).map_err(WriteError::NotWritten).and_then(write))
         });
         written.await.map_err(WriteError::Unknown)?
+    }
+
+    pub(super) async fn hold(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        limit: Duration,
+    ) -> Result<Contents, LogError> {
+        self.call(dispatcher, move |log| log.hold(limit)).await
+    }
+
+    pub(super) async fn release_hold(&self, dispatcher: Dispatcher<'_>) -> Result<(), LogError> {
+        self.call(dispatcher, |log| log.release_hold()).await
     }
 
     pub(crate) async fn flush(&self, dispatcher: Dispatcher<'_>) -> Result<(), LogError> {

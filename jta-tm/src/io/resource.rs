@@ -1,11 +1,12 @@
 //! One connection to a resource, blocking or async, and the XA calls on it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use jta_log::Serial;
 use jta_xa::{
-    AsyncXaResource, BoxFuture, Dispatch, Flags, Marker, ResourceInfo, SentCall, TransactionId,
-    Vote, XaCode, XaError, XaResource, XaResult, Xid,
+    AsyncXaResource, BoxFuture, Characteristics, Dispatch, Flags, Marker, ResourceInfo, SentCall,
+    TransactionId, Vote, XaCode, XaError, XaResource, XaResult, Xid,
 };
 
 use super::dispatcher::{Answer, Caller, Dispatcher, flatten};
@@ -219,6 +220,19 @@ impl Resource {
         call!(self, dispatcher, (id, flags), |r, (id, flags)| r.end(&id.xid(), flags), same)
     }
 
+    pub(crate) fn start_with(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        id: BranchId,
+        declared: Characteristics,
+    ) -> Answer<()> {
+        call!(self, dispatcher, (id, declared), |r, (id, it)| r.start_with(&id.xid(), it), same)
+    }
+
+    pub(crate) fn open_snapshot(&self, dispatcher: Dispatcher<'_>, id: BranchId) -> Answer<()> {
+        call!(self, dispatcher, id, |r, id| r.open_snapshot(&id.xid()), same)
+    }
+
     pub(crate) fn interrupt(&self, dispatcher: Dispatcher<'_>, id: BranchId) -> Answer<()> {
         call!(self, dispatcher, id, |r, id| r.interrupt(&id.xid()), same)
     }
@@ -267,7 +281,7 @@ impl Resource {
     ) -> Answer<Reply> {
         match call {
             Call::Prepare => call!(self, dispatcher, id, |r, id| r.prepare(&id.xid()), voted),
-            Call::CommitOnePhase => {
+            Call::CommitOnePhase | Call::CommitReadOnly => {
                 call!(self, dispatcher, id, |r, id| r.commit(&id.xid(), true), done)
             }
             Call::Commit => call!(self, dispatcher, id, |r, id| r.commit(&id.xid(), false), done),
@@ -351,6 +365,40 @@ impl Resource {
             dispatcher,
             ids,
             |r, ids| r.marker_store().ok_or_else(no_markers)?.delete_markers(&ids),
+            same
+        )
+    }
+
+    pub(super) fn hold_markers(&self, dispatcher: Dispatcher<'_>, limit: Duration) -> Answer<()> {
+        call!(
+            self,
+            dispatcher,
+            limit,
+            |r, limit| r.marker_store().ok_or_else(no_markers)?.hold_markers(limit),
+            same
+        )
+    }
+
+    pub(super) fn find_markers(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        ids: Vec<TransactionId>,
+    ) -> Answer<Vec<TransactionId>> {
+        call!(
+            self,
+            dispatcher,
+            ids,
+            |r, ids| r.marker_store().ok_or_else(no_markers)?.find_markers(&ids),
+            same
+        )
+    }
+
+    pub(super) fn release_markers(&self, dispatcher: Dispatcher<'_>) -> Answer<()> {
+        call!(
+            self,
+            dispatcher,
+            (),
+            |r, ()| r.marker_store().ok_or_else(no_markers)?.release_markers(),
             same
         )
     }

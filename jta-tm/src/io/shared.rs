@@ -7,6 +7,7 @@ use jta_api::{Cause, Error, ErrorKind, Result};
 use jta_log::{Log, LogId};
 
 use super::dispatcher::{Caller, Dispatcher};
+use super::local_hold::LocalHold;
 use super::log_writer::LogWriter;
 use super::registry::Registry;
 use super::watch::Watch;
@@ -23,6 +24,7 @@ pub(crate) struct Io {
     /// The log is shared, and any instance can finish a subordinate in it.
     pub(crate) shares_subordinates: bool,
     pub(crate) registry: Registry,
+    pub(crate) hold: LocalHold,
     stopped: Watch<bool>,
 }
 
@@ -39,6 +41,7 @@ impl Io {
             shares_subordinates: log.lease().is_some() && log.subordinates().is_some(),
             log: LogWriter::new(log),
             registry: Registry::default(),
+            hold: LocalHold::default(),
             stopped: Watch::default(),
         })
     }

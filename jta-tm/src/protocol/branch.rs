@@ -11,6 +11,8 @@ use jta_xa::{CommitOrder, XaCode, XaError, XaResult};
 pub(crate) enum Call {
     Prepare,
     CommitOnePhase,
+    /// Commit a read-only branch in one phase. Nothing hangs on it, so its answer counts as a vote.
+    CommitReadOnly,
     CommitWithMarker,
     Commit,
     Rollback,
@@ -167,7 +169,9 @@ impl Branch {
         let BranchState::Calling(call) = self.state else { return };
         self.maybe_prepared |= call == Call::Prepare;
         self.state = match (call, answer) {
-            (Call::Prepare, Ok(Reply::ReadOnly)) => BranchState::ReadOnly,
+            (Call::Prepare, Ok(Reply::ReadOnly)) | (Call::CommitReadOnly, Ok(_)) => {
+                BranchState::ReadOnly
+            }
             (Call::Prepare, Ok(_)) => BranchState::Prepared,
             (Call::Scan, Ok(Reply::Absent)) => self.when_absent(),
             (Call::Scan, _) => BranchState::Pending,
@@ -181,7 +185,7 @@ impl Branch {
     fn on_error(&mut self, call: Call, error: XaError) -> BranchState {
         let code = error.code();
         let state = match call {
-            Call::Prepare => match code {
+            Call::Prepare | Call::CommitReadOnly => match code {
                 _ if code.is_rollback() => BranchState::Refused,
                 XaCode::NOTA => BranchState::Refused,
                 _ => BranchState::Failed,

@@ -190,6 +190,19 @@ impl Machine {
         }
     }
 
+    /// In place of [`start`](Self::start), for a transaction whose branches cannot have written.
+    /// They commit rather than roll back, so that their reads count for serializability.
+    #[cold]
+    pub(crate) fn start_read_only(&mut self) -> Step {
+        if self.intent == Intent::Rollback {
+            return self.roll_back();
+        }
+        for branch in &mut self.branches {
+            branch.state = BranchState::Calling(Call::CommitReadOnly);
+        }
+        Step::Call
+    }
+
     /// Every branch has the answer to its call.
     #[inline]
     pub(crate) fn on_replies(&mut self) -> Step {

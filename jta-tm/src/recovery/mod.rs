@@ -13,10 +13,12 @@
 //! | `markers` | ask after a last resource's markers, and delete them |
 //! | `pass` | scan one resource, and retry its branches |
 //! | `tasks` | run the passes, and read the log |
+//! | `committing` | tell a snapshot which unfinished transactions it could see in part |
 //! | `operator`, `report` | carry out an operator's decision, and say what is left |
 //! | `shared_subordinate` | end a subordinate on a shared log, whichever instance prepared it |
 //! | `shared_entries` | keep the owner's entry of such a subordinate in step with its record |
 
+mod committing;
 mod markers;
 mod operator;
 mod pass;

@@ -225,6 +225,7 @@ impl RecoveryService {
             (entry.rewriting, entry.logged) = (true, true);
             (changed.to_record(), std::mem::take(&mut entry.unrecorded))
         };
+        self.io.hold.wait(serial).await;
         let written = self.io.log.amend(self.dispatcher(), record).await;
         let mut result = written.map_err(|failure| refused(failure.error().clone()));
         if let Some(entry) = self.table.lock().get_mut(&serial) {

@@ -325,6 +325,9 @@ impl<'a> Completion<'a> {
             let info = &enlistment.resource.info;
             self.machine.add(info.commit_order(), info.is_last_resource(), enlistment.recoverable);
         }
+        if self.transaction.characteristics.is_read_only() {
+            return self.machine.start_read_only();
+        }
         if self.machine.intent() == Intent::Prepare && self.transaction.io().shares_subordinates {
             self.machine.share_vote();
         }
@@ -389,6 +392,9 @@ impl<'a> Completion<'a> {
     async fn force(&mut self, write: Write) -> Written {
         let (coordinator, dispatcher) =
             (self.transaction.coordinator(), self.transaction.dispatcher(self.caller));
+        if matches!(write, Write::MarkerSite | Write::Decision) {
+            coordinator.io.hold.wait(self.transaction.serial).await;
+        }
         let result = match write {
             Write::MarkerSite => {
                 coordinator.recovery.add_marker_site(dispatcher, self.marker_site()).await

@@ -72,9 +72,10 @@ impl Change<'_> {
             return Ok(self.finish(Association::Active, None));
         };
         let association = after_failed_start(flags, error.code());
+        let kind = transaction.kind_of_failed_start(error.code());
         let reason = transaction.resource_failed("enlist", name, error);
         self.finish(association, Some(reason.clone()));
-        Err(reason.with_context(ErrorKind::System, "the transaction must roll back"))
+        Err(reason.with_context(kind, "the transaction must roll back"))
     }
 
     #[inline(always)]
@@ -102,7 +103,8 @@ impl Tx {
             Poll::Ready(Plan::Start { position, branch, flags }) => {
                 let change = Change { transaction: self, position };
                 let id = BranchId { serial: self.serial, number: branch };
-                let answer = resource.start(dispatcher, id, flags).now().unwrap_or_else(block_on);
+                let answer =
+                    self.start(resource, dispatcher, id, flags).now().unwrap_or_else(block_on);
                 if change.started(name, flags, answer)? {
                     // Another thread may have opened the first nested scope meanwhile.
                     return if self.nests() { self.catch_up_blocking(resource) } else { Ok(()) };
@@ -141,7 +143,7 @@ impl Tx {
         };
         let change = Change { transaction: self, position };
         let id = BranchId { serial: self.serial, number };
-        let answer = resource.start(dispatcher, id, flags).await;
+        let answer = self.start(resource, dispatcher, id, flags).await;
         if change.started(name, flags, answer)? {
             return self.catch_up(resource, caller).await;
         }
@@ -231,6 +233,9 @@ impl Tx {
     }
 
     fn check_last_resource(&self, inner: &Inner, entry: &Registered) -> Result<()> {
+        if self.characteristics.is_read_only() {
+            return Ok(());
+        }
         let registry = &self.io().registry;
         let rival = inner
             .enlistments

@@ -9,6 +9,7 @@ use jta_api::{Cause, Error, ErrorKind, Result, Status, Transaction};
 use jta_log::{Decision, Log, Record, Serial};
 use jta_xa::TransactionId;
 
+use super::holds::Holds;
 use super::imports::Imports;
 use super::stats::Stats;
 use super::table::TransactionTable;
@@ -44,6 +45,7 @@ impl Coordinator {
             transactions,
             imports: Imports::new(),
             last_vote: Watch::default(),
+            holds: Arc::new(Holds::new(io.clone())),
         });
         io.platform.spawn(Box::pin(coordinator.clone().enforce_deadlines()));
         if io.shares_subordinates {

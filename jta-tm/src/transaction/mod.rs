@@ -7,6 +7,8 @@
 //! | `enlistments`, `synchronizations` | the two lists that a transaction keeps |
 //! | `context`, `frame`, `task_slots` | which transaction the running code belongs to |
 //! | `enlist` | `start` and `end` the branches for the application |
+//! | `characteristics` | start the branches of a transaction that is read-only or has an isolation level |
+//! | `holds`, `snapshot` | share holds among readers, and open one snapshot under a hold |
 //! | `callbacks` | register and run synchronizations and after-commit actions |
 //! | `nesting`, `savepoints` | open nested scopes, and keep or undo their work |
 //! | `ownership` | who may end a transaction |
@@ -20,11 +22,13 @@
 #[cfg(feature = "tokio")]
 mod async_traits;
 mod callbacks;
+mod characteristics;
 mod completion;
 mod context;
 mod enlist;
 mod enlistments;
 mod frame;
+mod holds;
 mod imports;
 mod lifecycle;
 mod nesting;
@@ -32,6 +36,7 @@ mod ownership;
 mod result;
 mod savepoints;
 mod shared_vote;
+mod snapshot;
 pub(crate) mod stats;
 mod synchronizations;
 mod table;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use jta_api::{Cause, Receipt, Result, Status, Synchronization, Transaction};
-use jta_xa::{Flags, TransactionId, XaResource};
+use jta_xa::{Characteristics, Flags, TransactionId, XaResource};
 
 use super::synchronizations::{Callback, Kind};
 use super::tx::Tx;
@@ -20,6 +20,10 @@ impl Transaction for Tx {
     #[inline]
     fn status(&self) -> Status {
         Status::from_number(self.status.load(Ordering::Acquire)).unwrap_or(Status::Unknown)
+    }
+
+    fn characteristics(&self) -> Characteristics {
+        self.characteristics
     }
 
     fn commit(&self) -> Result<Receipt> {

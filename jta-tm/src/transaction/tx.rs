@@ -8,8 +8,10 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 use jta_api::{Cause, Error, ErrorKind, Result, Status, Transaction};
 use jta_log::Serial;
+use jta_xa::Characteristics;
 
 use super::enlistments::Enlistments;
+use super::holds::Holds;
 use super::imports::Imports;
 use super::nesting::Nesting;
 use super::result::CompletionResult;
@@ -77,6 +79,7 @@ pub(crate) struct Tx {
     pub(crate) superior: Option<Box<Superior>>,
     pub(super) deadline: Instant,
     pub(super) timeout: Duration,
+    pub(super) characteristics: Characteristics,
     /// What `Transaction::status` shows, without the lock.
     pub(super) status: AtomicI32,
     /// Whether a scope began it, and that scope's work is running.
@@ -104,6 +107,8 @@ pub(super) struct Rare {
     pub(super) conflict: Option<Error>,
     /// The manager has stopped its work, at a timeout or for a like reason.
     pub(super) interrupted: bool,
+    /// It reads one snapshot, so it takes no further branch.
+    pub(super) snapshot: bool,
     /// The machine of a transaction in doubt.
     pub(super) parked: Option<Machine>,
     /// What became of a transaction that the manager aborted.
@@ -121,6 +126,7 @@ pub(crate) struct Coordinator {
     pub(crate) imports: Imports<Tx>,
     /// When a subordinate last voted on a shared log. It is set while any is in doubt.
     pub(super) last_vote: Watch<Option<Instant>>,
+    pub(super) holds: Arc<Holds>,
     /// Keeps this manager's figures apart from those of another in the process.
     #[cfg(feature = "metrics")]
     pub(super) label: metrics::Label,
@@ -144,6 +150,7 @@ impl ShardHandles {
         &self,
         timeout: Duration,
         superior: Option<Box<Superior>>,
+        characteristics: Characteristics,
     ) -> Result<Arc<Tx>> {
         let index = own_shard();
         let shard = &self.0[index];
@@ -158,6 +165,7 @@ impl ShardHandles {
                 superior,
                 deadline,
                 timeout,
+                characteristics,
                 status: AtomicI32::new(Status::Active.number()),
                 scoped: AtomicBool::new(false),
                 nests: AtomicBool::new(false),

@@ -15,9 +15,11 @@ mod outcomes;
 mod ownership;
 #[cfg(feature = "tokio")]
 mod pressure;
+mod read_only;
 mod recovery;
 mod rig;
 mod sending;
+mod snapshots;
 mod subordinate;
 mod synchronizations;
 mod takeover;

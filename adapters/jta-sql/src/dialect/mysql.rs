@@ -5,13 +5,14 @@ mod binary_log;
 mod durability;
 mod server;
 mod session;
+mod snapshot;
 mod xa;
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use jta_xa::{BoxFuture, XaResult, Xid};
+use jta_xa::{BoxFuture, Characteristics, XaResult, Xid};
 
-use super::{Activity, Answer, Cause, Dialect, Facts, Safeguard, Sql, Undone, to_hex};
+use super::{Activity, Answer, BinaryLog, Cause, Dialect, Facts, Safeguard, Sql, Undone, to_hex};
 use crate::branch::Local;
 use crate::{Failure, Options, Rows};
 
@@ -67,8 +68,9 @@ impl Dialect for MySql {
         _: &'a Facts,
         xid: &'a Xid,
         safeguard: Safeguard,
+        declared: Characteristics,
     ) -> BoxFuture<'a, XaResult<bool>> {
-        Box::pin(session::start(sql, xid, safeguard))
+        Box::pin(session::start(sql, xid, safeguard, declared))
     }
 
     fn safeguard(&self) -> Option<&'static str> {
@@ -83,8 +85,24 @@ impl Dialect for MySql {
         false
     }
 
-    fn begin(&self, _: &Facts, _: u64) -> Option<String> {
+    fn begin(&self, _: &Facts, _: u64, _: Characteristics) -> Option<String> {
         None
+    }
+
+    fn open_snapshot(&self, facts: &Facts) -> Option<String> {
+        Some(snapshot::open(facts))
+    }
+
+    fn forget_characteristics(&self) -> &'static str {
+        ";ROLLBACK AND NO CHAIN NO RELEASE"
+    }
+
+    fn commit_read_only(&self, _: &Facts, xid: &Xid, safeguard: Safeguard) -> String {
+        session::after_branch(binary_log::commit(BinaryLog::Off, &xa::encode(xid)), safeguard)
+    }
+
+    fn hold_markers(&self, facts: &Facts, limit: Duration) -> String {
+        snapshot::hold_markers(facts, limit)
     }
 
     fn begin_local(&self, _: &Facts) -> String {

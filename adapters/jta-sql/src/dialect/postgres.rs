@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use jta_xa::{BoxFuture, XaCode, XaResult, Xid};
+use jta_xa::{BoxFuture, Characteristics, XaCode, XaResult, Xid};
 
 use self::session::{ALIVE, ENDED};
 use super::{
@@ -140,6 +140,7 @@ impl Dialect for Postgres {
         facts: &'a Facts,
         _: &'a Xid,
         safeguard: Safeguard,
+        _: Characteristics,
     ) -> BoxFuture<'a, XaResult<bool>> {
         Box::pin(session::start(sql, facts, safeguard))
     }
@@ -156,8 +157,20 @@ impl Dialect for Postgres {
         true
     }
 
-    fn begin(&self, facts: &Facts, serial: u64) -> Option<String> {
-        Some(session::begin(facts, serial))
+    fn begin(&self, facts: &Facts, serial: u64, declared: Characteristics) -> Option<String> {
+        Some(session::begin(facts, serial, declared))
+    }
+
+    fn hold_markers(&self, facts: &Facts, limit: Duration) -> String {
+        let (table, limit) = (&facts.markers, limit.as_millis().clamp(4, i32::MAX as u128));
+        // The first lock waits for a vacuum, and makes no writer wait meanwhile.
+        format!(
+            "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;{};\
+             SET LOCAL idle_in_transaction_session_timeout = {limit};SET LOCAL lock_timeout = {};\
+             LOCK TABLE {table} IN SHARE UPDATE EXCLUSIVE MODE;LOCK TABLE {table} IN SHARE MODE",
+            roles::DEFAULT_ROLE,
+            limit / 4
+        )
     }
 
     fn pooled_transaction(&self, answer: Rows) -> Result<Option<PooledTransaction>, Failure> {

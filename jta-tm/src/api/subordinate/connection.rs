@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use jta_api::{Cause, Error, ErrorKind, Result, Transaction};
 use jta_xa::{
-    Flags, Gate, ResourceInfo, Vote, XaCode, XaConnection, XaDataSource, XaError, XaResource,
-    XaResult, XaTerminator, Xid,
+    Characteristics, Flags, Gate, ResourceInfo, Vote, XaCode, XaConnection, XaDataSource, XaError,
+    XaResource, XaResult, XaTerminator, Xid,
 };
 
 use super::answers::{rolled_back, unknown};
@@ -135,13 +135,13 @@ impl SubordinateConnection {
         XaError::new(XaCode::PROTO, "the connection is not associated with that branch in that way")
     }
 
-    fn open(&self, xid: &Xid, timeout: Duration) -> XaResult<Arc<Tx>> {
-        self.manager().import_own(&self.terminator.superior(xid), timeout).map_err(|error| {
-            match error.kind() {
+    fn open(&self, xid: &Xid, timeout: Duration, declared: Characteristics) -> XaResult<Arc<Tx>> {
+        self.manager().import_own(&self.terminator.superior(xid), timeout, declared).map_err(
+            |error| match error.kind() {
                 ErrorKind::IllegalState => XaError::new(XaCode::DUP_ID, error),
                 _ => XaError::new(XaCode::RM_ERR, error),
-            }
-        })
+            },
+        )
     }
 
     fn join(&self, xid: &Xid) -> XaResult<Arc<Tx>> {
@@ -173,12 +173,8 @@ fn check_call(xid: &Xid, flags: Flags, allowed: [Flags; 3]) -> XaResult<()> {
     Ok(())
 }
 
-impl XaResource for SubordinateConnection {
-    fn info(&self) -> &ResourceInfo {
-        &self.info
-    }
-
-    fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
+impl SubordinateConnection {
+    fn start_branch(&self, xid: &Xid, flags: Flags, declared: Characteristics) -> XaResult<()> {
         self.terminator.check()?;
         check_call(xid, flags, [Flags::NONE, Flags::JOIN, Flags::RESUME])?;
         let mut session = self.session.lock();
@@ -196,7 +192,7 @@ impl XaResource for SubordinateConnection {
             let transaction = if flags == Flags::JOIN {
                 self.join(xid)?
             } else {
-                self.open(xid, session.timeout)?
+                self.open(xid, session.timeout, declared)?
             };
             let branch = Branch { xid: xid.clone(), transaction };
             self.associate(&mut session, &branch)?;
@@ -204,6 +200,20 @@ impl XaResource for SubordinateConnection {
         };
         session.active = Some(branch);
         Ok(())
+    }
+}
+
+impl XaResource for SubordinateConnection {
+    fn info(&self) -> &ResourceInfo {
+        &self.info
+    }
+
+    fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
+        self.start_branch(xid, flags, Characteristics::default())
+    }
+
+    fn start_with(&self, xid: &Xid, characteristics: Characteristics) -> XaResult<()> {
+        self.start_branch(xid, Flags::NONE, characteristics)
     }
 
     fn end(&self, xid: &Xid, flags: Flags) -> XaResult<()> {

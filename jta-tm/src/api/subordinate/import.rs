@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jta_api::{Error, ErrorKind, Result, Transaction};
-use jta_xa::Xid;
+use jta_xa::{Characteristics, Xid};
 
 use super::connection::SubordinateSource;
 use super::terminator::Terminator;
@@ -29,7 +29,21 @@ impl Manager {
     /// `NotSupported` on a shared log that lacks [`Log::subordinates`](jta_log::Log::subordinates);
     /// otherwise as for [`begin`](crate::UserTransaction::begin).
     pub fn import(&self, xid: &Xid, timeout: Duration) -> Result<Arc<dyn Transaction>> {
-        Ok(self.import_own(&Superior { name: None, xid: xid.clone() }, timeout)?)
+        self.import_with(xid, timeout, Characteristics::default())
+    }
+
+    /// Like [`import`](Self::import), for a superior's transaction that is read-only or has an
+    /// isolation level.
+    ///
+    /// # Errors
+    /// As for [`import`](Self::import).
+    pub fn import_with(
+        &self,
+        xid: &Xid,
+        timeout: Duration,
+        characteristics: Characteristics,
+    ) -> Result<Arc<dyn Transaction>> {
+        Ok(self.import_own(&Superior { name: None, xid: xid.clone() }, timeout, characteristics)?)
     }
 
     /// The transaction in flight that was imported under `xid`.
@@ -58,7 +72,12 @@ impl Manager {
         Ok(SubordinateSource::new(self.clone(), Some(superior.into())))
     }
 
-    pub(super) fn import_own(&self, superior: &Superior, timeout: Duration) -> Result<Arc<Tx>> {
+    pub(super) fn import_own(
+        &self,
+        superior: &Superior,
+        timeout: Duration,
+        declared: Characteristics,
+    ) -> Result<Arc<Tx>> {
         let coordinator = self.coordinator();
         if superior.xid.is_null() {
             return Err(Error::new(ErrorKind::InvalidArgument, "cannot import the null XID"));
@@ -67,7 +86,7 @@ impl Manager {
         coordinator.imports.insert(
             superior,
             || coordinator.recovery.imported_as(superior).is_some(),
-            || self.shards().begin(timeout, Some(Box::new(superior.clone()))),
+            || self.shards().begin(timeout, Some(Box::new(superior.clone())), declared),
         )
     }
 

@@ -4,7 +4,7 @@
 //! branch ends. It costs the server two statements a branch, so a session goes without for as long
 //! as it runs only plain statements and sees all their errors.
 
-use jta_xa::{XaCode, XaError, XaResult, Xid};
+use jta_xa::{Characteristics, XaCode, XaError, XaResult, Xid};
 
 use super::random_name;
 use super::xa::encode;
@@ -18,6 +18,8 @@ const AUTOCOMMIT_ON: &str = "SET autocommit=1";
 pub(super) const ROLLBACK: &str = "ROLLBACK AND NO CHAIN NO RELEASE";
 const OUTSIDE: u16 = 1400;
 const DUPLICATE_XID: u16 = 1440;
+/// The answer to `SET TRANSACTION` inside a transaction.
+const IN_TRANSACTION: u16 = 1568;
 
 /// The statements that set a new session up, each with its `;`, and the session's handle.
 pub(super) fn set_up(options: &Options) -> Result<(String, String), Failure> {
@@ -27,9 +29,8 @@ pub(super) fn set_up(options: &Options) -> Result<(String, String), Failure> {
 }
 
 fn settings(isolation_level: Option<IsolationLevel>, handle: &str) -> String {
-    let isolation = isolation_level.map_or(String::new(), |level| {
-        format!("SET SESSION TRANSACTION ISOLATION LEVEL {};", level.sql())
-    });
+    let isolation = isolation_level
+        .map_or(String::new(), |level| format!("SET SESSION TRANSACTION ISOLATION LEVEL {level};"));
     // The server's `init_connect` may have left a transaction open.
     format!(
         "{AUTOCOMMIT_ON}, completion_type=0, sql_select_limit=18446744073709551615;COMMIT;\
@@ -72,14 +73,26 @@ pub(super) async fn last_error(sql: &mut dyn Sql) -> Result<Option<Failure>, Fai
     Ok(Some(Failure::mysql("HY000", number(code)?, &message)))
 }
 
-pub(super) async fn start(sql: &mut dyn Sql, xid: &Xid, safeguard: Safeguard) -> XaResult<bool> {
-    let query = followed_by(format!("XA START {}", encode(xid)), safeguard.needed, AUTOCOMMIT_OFF);
-    sql.run(&query).await.map(|_| safeguard.needed).map_err(|failure| {
-        match error_number(&failure) {
-            Some(OUTSIDE | 1399) => XaCode::OUTSIDE.into(),
-            Some(DUPLICATE_XID) => XaError::new(XaCode::DUP_ID, failure),
-            _ => failure.into(),
-        }
+pub(super) async fn start(
+    sql: &mut dyn Sql,
+    xid: &Xid,
+    safeguard: Safeguard,
+    declared: Characteristics,
+) -> XaResult<bool> {
+    let mut query =
+        followed_by(format!("XA START {}", encode(xid)), safeguard.needed, AUTOCOMMIT_OFF);
+    if !declared.is_default() {
+        query = format!("SET TRANSACTION {declared};{query}");
+    }
+    let Err(failure) = sql.run(&query).await else { return Ok(safeguard.needed) };
+    if !declared.is_default() && matches!(error_number(&failure), Some(OUTSIDE | DUPLICATE_XID)) {
+        // `SET TRANSACTION` has succeeded, so none is open, and the next would inherit the setting.
+        sql.run(ROLLBACK).await?;
+    }
+    Err(match error_number(&failure) {
+        Some(OUTSIDE | IN_TRANSACTION | 1399) => XaCode::OUTSIDE.into(),
+        Some(DUPLICATE_XID) => XaError::new(XaCode::DUP_ID, failure),
+        _ => failure.into(),
     })
 }
 

@@ -11,7 +11,7 @@
 //!
 //! Behind a pooler each transaction may get another session, so nothing is set for a session.
 
-use jta_xa::{XaCode, XaError, XaResult};
+use jta_xa::{Characteristics, XaCode, XaError, XaResult};
 
 use super::{cause, literal};
 use crate::branch::Local;
@@ -97,7 +97,7 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
 async fn set_up(sql: &mut dyn Sql, facts: &Facts) -> Result<(), Failure> {
     let mut settings = format!("SET jta.branch = '{ENDED}'");
     if let Some(level) = facts.isolation_level {
-        settings += &format!(";SET default_transaction_isolation = '{}'", level.sql());
+        settings += &format!(";SET default_transaction_isolation = '{level}'");
     }
     if facts.sets_keepalive {
         settings += &format!(";{KEEPALIVE}");
@@ -157,8 +157,7 @@ pub(super) async fn start(
     let isolation = facts.isolation_level.map_or(String::new(), |level| {
         format!(
             "CASE pg_catalog.current_setting('jta.branch') WHEN '' \
-             THEN pg_catalog.set_config('default_transaction_isolation', '{}', false) END, ",
-            level.sql()
+             THEN pg_catalog.set_config('default_transaction_isolation', '{level}', false) END, "
         )
     });
     let query = format!(
@@ -175,15 +174,24 @@ pub(super) async fn start(
 /// `BEGIN`, with what a session of our own would have as its defaults.
 pub(super) fn begin_local(facts: &Facts) -> String {
     match facts.isolation_level.filter(|_| facts.pooler.is_some()) {
-        Some(level) => format!("BEGIN ISOLATION LEVEL {}", level.sql()),
+        Some(level) => format!("BEGIN ISOLATION LEVEL {level}"),
         None => "BEGIN".to_owned(),
     }
 }
 
-pub(super) fn begin(facts: &Facts, serial: u64) -> String {
-    let begin = begin_local(facts) + if facts.read_only { "" } else { " READ WRITE" };
+pub(super) fn begin(facts: &Facts, serial: u64, declared: Characteristics) -> String {
+    let begin = match declared.isolation_level() {
+        Some(level) => format!("BEGIN ISOLATION LEVEL {level}"),
+        None => begin_local(facts),
+    };
+    // The first query takes the snapshot, and after it the server refuses `READ WRITE`.
+    let (begin, query) = match (declared.is_read_only(), facts.read_only) {
+        (true, _) => (begin + " READ ONLY", ";SELECT WHERE false"),
+        (false, true) => (begin, ""),
+        (false, false) => (begin + " READ WRITE", ""),
+    };
     let Some(pooler) = &facts.pooler else {
-        return format!("{begin};SET jta.branch='{ENDED} {serial}';SET LOCAL jta.branch=on");
+        return format!("{begin};SET jta.branch='{ENDED} {serial}';SET LOCAL jta.branch=on{query}");
     };
     let watch =
         if pooler.watches_socket { format!(";SET LOCAL {WATCH_SOCKET}") } else { String::new() };
@@ -192,7 +200,7 @@ pub(super) fn begin(facts: &Facts, serial: u64) -> String {
     format!(
         "BEGIN ISOLATION LEVEL READ COMMITTED;SELECT pg_catalog.pg_backend_pid(), \
          (extract(epoch FROM pg_catalog.transaction_timestamp()) * 1000000)::bigint, \
-         pg_catalog.current_setting('role');COMMIT;{begin};SET LOCAL jta.branch=on{watch}"
+         pg_catalog.current_setting('role');COMMIT;{begin};SET LOCAL jta.branch=on{watch}{query}"
     )
 }
 
