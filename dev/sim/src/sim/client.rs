@@ -193,7 +193,9 @@ pub(super) async fn statements(
 }
 
 async fn detached(host: &Host, timeout: Duration) {
-    let Ok(transaction) = host.manager.shards().begin(timeout, None) else { return };
+    let Ok(transaction) = host.manager.shards().begin(timeout, None, Default::default()) else {
+        return;
+    };
     let caller = Caller::new(host, &transaction, timeout);
     let commit = caller.work(host, &transaction, io::Caller::Task).await;
     if dice::one_in(16) {
