@@ -83,6 +83,12 @@ impl Manager {
         self.coordinator().io.log_id
     }
 
+    /// The time until the caller's transaction times out, if the caller has one. Pass it on to work
+    /// that should end no later, such as a request to another service.
+    pub fn remaining_time(&self) -> Option<Duration> {
+        Some(self.coordinator().context().transaction()?.remaining_time())
+    }
+
     /// Like [`register`](TransactionManager::register), but without waiting for the server, which
     /// may be down. Recovery reports it if it is unfit.
     ///

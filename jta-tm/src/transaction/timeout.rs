@@ -44,6 +44,10 @@ impl Tx {
         now >= self.deadline
     }
 
+    pub(crate) fn remaining_time(&self) -> Duration {
+        self.deadline.saturating_duration_since(now())
+    }
+
     #[cold]
     pub(super) fn timeout_reason(&self) -> Error {
         self.reason(Cause::Timeout, format!("it timed out after {:?}", self.timeout))

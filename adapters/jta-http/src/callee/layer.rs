@@ -1,0 +1,193 @@
+//! The layer that runs a handler inside its caller's transaction.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::{Context, Poll};
+
+use http::{Request, Response, StatusCode};
+use http_body::Body;
+use jta_tm::{AsyncTransaction, AsyncTransactionManager, Error};
+use jta_xa::{BoxFuture, XaCode};
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::body::CalleeBody;
+use super::{Callee, Caller, attach, respond, unauthorized};
+use crate::rules::callee::Work;
+use crate::rules::message::{Answer, Reply};
+use crate::wire::headers;
+
+/// Runs each handler inside the transaction that its request carries, so that pools and peers
+/// enlist there as usual. [`Callee::layer`] makes it.
+///
+/// | The request | What happens |
+/// |---|---|
+/// | has no token, or an unknown one | It gets the status 401. |
+/// | has a token, and no transaction | It gets the status 400, so that its work never commits by itself. |
+/// | came twice, came after its transaction ended, or came to the wrong instance | It gets the status 409 or 421. |
+/// | would pass the [limit of imports](Callee::set_max_imports) | It gets the status 503. |
+/// | any other | The handler runs. It sees the [`Caller`] among the extensions, and none of the protocol's headers. |
+///
+/// The transaction can only roll back if the handler fails, panics or is cancelled, or answers with
+/// a status of 400 or above. A streaming body is polled inside the transaction too, and the
+/// transaction cannot commit until that body has ended well.
+#[derive(Debug, Clone)]
+pub struct CalleeLayer {
+    callee: Callee,
+    optional: bool,
+    commits: fn(StatusCode) -> bool,
+}
+
+/// Tells a second layer around the same handler that the first has imported the transaction.
+#[derive(Clone)]
+struct Imported;
+
+impl CalleeLayer {
+    pub(super) fn new(callee: Callee) -> Self {
+        Self { callee, optional: false, commits: |status| status.as_u16() < 400 }
+    }
+
+    /// Also lets through requests that carry no transaction, **with or without a token**. Their
+    /// handlers run outside any, unless an inner layer begins one. A wrong token is still refused.
+    #[must_use]
+    pub fn optional(self) -> Self {
+        Self { optional: true, ..self }
+    }
+
+    /// Sets the statuses after which the transaction may still commit, in place of those below 400.
+    #[must_use]
+    pub fn commit_if(self, commits: fn(StatusCode) -> bool) -> Self {
+        Self { commits, ..self }
+    }
+
+    /// `Ok(None)` lets the request through as it is.
+    fn admit<B>(&self, request: &mut Request<B>) -> Result<Option<Work>, Box<Response<String>>> {
+        let has_branch = headers::has_branch(request.headers());
+        let anonymous = !has_branch && !request.headers().contains_key(headers::TOKEN);
+        if anonymous && (self.optional || request.extensions().get::<Imported>().is_some()) {
+            return Ok(None);
+        }
+        let caller = self.callee.authenticate(request.headers()).ok_or_else(unauthorized)?;
+        let work = if has_branch || !self.optional {
+            let work = self.import(&caller, request, has_branch).map_err(|answer| refuse(&answer))?;
+            request.extensions_mut().insert(Imported);
+            Some(work)
+        } else {
+            None
+        };
+        // A handler that passes its headers on must not pass on the token.
+        headers::strip(request.headers_mut());
+        request.extensions_mut().insert(caller);
+        Ok(work)
+    }
+
+    fn import<B>(
+        &self,
+        caller: &Caller,
+        request: &Request<B>,
+        has_branch: bool,
+    ) -> Result<Work, Answer> {
+        let read = match has_branch {
+            true => headers::read_request(request.headers()),
+            false => Err("this route needs a transaction, and the request carries none".to_owned()),
+        };
+        let read = read.map_err(|mut why| {
+            if request.uri().path().rsplit('/').nth(1) == Some("jta") {
+                why += "; mount the callee's router outside its layer";
+            }
+            caller.imports.says(Reply::error(XaCode::INVAL, why))
+        })?;
+        caller.imports.admit(&read, self.callee.0.max_imports.load(Ordering::Relaxed))
+    }
+
+    async fn transaction_of(&self, work: &Work) -> Result<Arc<dyn AsyncTransaction>, Error> {
+        let manager = &self.callee.0.manager;
+        let look = work.run(|| Ok::<_, Error>(manager.hand_over(async { manager.async_transaction() })));
+        look?.await.ok_or_else(Error::no_transaction)
+    }
+}
+
+fn refuse(answer: &Answer) -> Response<String> {
+    let status = match answer.reply {
+        Reply::Error(XaCode::INVAL, _) => StatusCode::BAD_REQUEST,
+        Reply::Error(XaCode::RM_ERR | XaCode::RM_FAIL, _) => StatusCode::SERVICE_UNAVAILABLE,
+        Reply::Elsewhere => StatusCode::MISDIRECTED_REQUEST,
+        _ => StatusCode::CONFLICT,
+    };
+    respond(status, answer)
+}
+
+impl<S> Layer<S> for CalleeLayer {
+    type Service = CalleeService<S>;
+
+    fn layer(&self, inner: S) -> CalleeService<S> {
+        CalleeService { layer: self.clone(), inner }
+    }
+}
+
+/// The service of a [`CalleeLayer`].
+#[derive(Debug, Clone)]
+pub struct CalleeService<S> {
+    layer: CalleeLayer,
+    inner: S,
+}
+
+impl<S, B, R> Service<Request<B>> for CalleeService<S>
+where
+    S: Service<Request<B>, Response = Response<R>, Error: Send, Future: Send>,
+    S: Clone + Send + 'static,
+    B: Send + 'static,
+    R: Body<Data: Send, Error: Send> + Send + 'static,
+{
+    type Response = Response<CalleeBody<R>>;
+    type Error = S::Error;
+    type Future = BoxFuture<'static, Result<Self::Response, S::Error>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(context)
+    }
+
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
+        // The service that is ready goes with the request.
+        let (clone, layer) = (self.inner.clone(), self.layer.clone());
+        let mut inner = std::mem::replace(&mut self.inner, clone);
+        Box::pin(async move {
+            let work = match layer.admit(&mut request) {
+                Ok(Some(work)) => work,
+                Ok(None) => return Ok(inner.call(request).await?.map(CalleeBody::outside)),
+                Err(refusal) => return Ok(refusal.map(|_| CalleeBody::empty())),
+            };
+            let (manager, mut answer, mut result) = (&layer.callee.0.manager, work.answer(), None);
+            let ran = async {
+                let transaction = layer.transaction_of(&work).await?;
+                let handler = async { result = Some(inner.call(request).await) };
+                manager.within(Some(transaction.clone()), Box::pin(handler)).await?;
+                Ok::<_, Error>(transaction)
+            };
+            let (transaction, response) = match (ran.await, result) {
+                (Ok(transaction), Some(Ok(response))) => (transaction, response),
+                (_, Some(Err(error))) => {
+                    work.fail("a request's handler failed".to_owned());
+                    return Err(error);
+                }
+                (ran, _) => {
+                    let error = ran.err().unwrap_or_else(Error::no_transaction);
+                    work.fail(error.to_string());
+                    let transient = error.is_transient();
+                    let code = if transient { XaCode::RB_TRANSIENT } else { XaCode::RB_ROLLBACK };
+                    answer.reply = Reply::error(code, error.to_string());
+                    return Ok(refuse(&answer).map(|_| CalleeBody::empty()));
+                }
+            };
+            let (mut head, body) = response.into_parts();
+            attach(&answer, &mut head.headers);
+            let work = if (layer.commits)(head.status) {
+                Some(work)
+            } else {
+                work.fail(format!("a request was answered with the status {}", head.status));
+                None
+            };
+            Ok(Response::from_parts(head, CalleeBody::inside(body, manager, transaction, work)))
+        })
+    }
+}
