@@ -4,6 +4,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::ArgPredicate::IsPresent;
 use clap::{Args, Parser, Subcommand, ValueHint, value_parser};
 use jta_xa::{TransactionId, Xid};
 
@@ -112,7 +113,7 @@ pub(crate) struct LogOption {
 
 #[derive(Args)]
 pub(crate) struct ResourceOptions {
-    /// A resource: postgres://, mysql://, mariadb://, activemq://, redb:PATH or jdbc:
+    /// A resource: postgres://, mysql://, mariadb://, activemq://, http://, https://, redb:PATH or jdbc:
     #[arg(long = "resource", value_name = "NAME=URL")]
     pub(crate) resources: Vec<String>,
 }
@@ -143,9 +144,11 @@ pub(crate) struct Drill {
     pub(crate) seconds: Duration,
     /// How often to kill the work with SIGKILL; with 0 it runs in this process
     #[arg(long, value_name = "K", default_value = "5")]
+    #[arg(default_value_if("serve", IsPresent, "0"))]
     pub(crate) kills: u32,
     /// The timeout of each transaction
     #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = positive_seconds)]
+    #[arg(default_value_if("serve", IsPresent, "10"))]
     pub(crate) timeout: Duration,
     /// Append the id of each committed transaction to this file
     #[arg(long, value_name = "FILE")]
@@ -162,6 +165,10 @@ pub(crate) struct Drill {
     /// How long the recovery and the audit at the end each wait for a server that is down
     #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
     pub(crate) wait: Duration,
+    /// Be a callee at HOST:PORT, with the token in JTA_PEER_TOKEN; then --kills defaults to 0, and
+    /// --timeout to 10
+    #[arg(long, value_name = "ADDRESS", conflicts_with = "acks")]
+    pub(crate) serve: Option<String>,
     /// Be the process that gets killed, with its settings on the standard input.
     #[arg(long, hide = true, exclusive = true)]
     pub(crate) child: bool,

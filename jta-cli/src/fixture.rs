@@ -14,7 +14,7 @@ use jta_xa::{Gate, XaCode, XaConnection, XaDataSource, Xid};
 use crate::resource::{Resource, Source};
 use crate::table;
 
-const TABLE: &str = "jta_tck (name varchar(32) primary key, value varchar(32) not null)";
+pub(crate) const TABLE: &str = "jta_tck (name varchar(32) primary key, value varchar(32) not null)";
 
 /// The suite for a resource that is fit, with its table in place.
 pub(crate) fn suite(resource: &Resource) -> FixtureResult<ResourceSuite> {
@@ -28,12 +28,13 @@ pub(crate) fn suite(resource: &Resource) -> FixtureResult<ResourceSuite> {
         Source::MySql(source) => ResourceSuite::new(Fixture(source)),
         Source::ActiveMq(source) => ResourceSuite::new(Fixture(source)),
         Source::Redb(source) => ResourceSuite::new(Fixture(source)),
+        Source::Peer(source) => ResourceSuite::new(Fixture(source)),
         Source::Jdbc(source) => crate::jdbc::suite(source, &resource.address)?,
     })
 }
 
 /// A client, as a store of keys and values.
-trait Store {
+pub(crate) trait Store {
     fn capabilities() -> Capabilities;
     fn set(&mut self, key: &str, value: &str) -> FixtureResult;
     fn value(&mut self, key: &str) -> FixtureResult<Option<String>>;
@@ -44,7 +45,7 @@ trait Store {
 }
 
 #[derive(Clone, Copy)]
-enum Act {
+pub(crate) enum Act {
     Begin,
     Commit,
     /// Something that the resource rejects.

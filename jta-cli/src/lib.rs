@@ -48,6 +48,7 @@ mod fixture;
 mod jdbc;
 mod log;
 mod output;
+mod peer;
 mod recovery;
 mod resource;
 mod secret;

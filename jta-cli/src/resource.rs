@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use jta_activemq::ActiveMqSource;
+use jta_http::PeerSource;
 use jta_jdbc::JdbcSource;
 use jta_mysql::MySqlSource;
 use jta_postgres::PgSource;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::failure::{Failure, Result};
 use crate::jdbc::{Driver, JdbcAddress, Unchecked};
+use crate::peer::PeerAddress;
 use crate::secret::may_hold_password;
 
 /// The manager's own limit.
@@ -24,6 +26,7 @@ pub(crate) enum Address {
     Postgres(String),
     MySql(String),
     ActiveMq(String),
+    Peer(PeerAddress),
     Redb(PathBuf),
     Jdbc(JdbcAddress),
 }
@@ -40,6 +43,7 @@ pub(crate) enum Source {
     Postgres(PgSource),
     MySql(MySqlSource),
     ActiveMq(ActiveMqSource),
+    Peer(PeerSource),
     Redb(RedbSource),
     Jdbc(JdbcSource),
 }
@@ -67,6 +71,7 @@ impl Address {
         let (checked, address) = match scheme.as_str() {
             "postgres" | "postgresql" => (verdict(PgSource::new(&url)), Self::Postgres(url)),
             "mysql" | "mariadb" => (verdict(MySqlSource::new(&url)), Self::MySql(url)),
+            "http" | "https" => (Ok(()), Self::Peer(PeerAddress::parse(&url)?)),
             "activemq" => (verdict(ActiveMqSource::new(&url)), Self::ActiveMq(url)),
             "redb" => match rest.strip_prefix("//").unwrap_or(rest) {
                 "" => return Err(Failure::usage("redb: needs the path of a file after it")),
@@ -75,7 +80,7 @@ impl Address {
             _ => {
                 return Err(Failure::usage(
                     "the URL must begin with postgres://, postgresql://, mysql://, mariadb://, \
-                     activemq://, redb: or jdbc:",
+                     activemq://, http://, https://, redb: or jdbc:",
                 ));
             }
         };
@@ -86,6 +91,7 @@ impl Address {
         match self {
             Self::Postgres(_) => "postgres",
             Self::MySql(_) => "mysql",
+            Self::Peer(_) => "http",
             Self::ActiveMq(_) => "activemq",
             Self::Redb(_) => "redb",
             Self::Jdbc(_) => "jdbc",
@@ -139,6 +145,7 @@ impl Resource {
                 .map(|source| Source::Postgres(if last { source.last_resource() } else { source })),
             Address::MySql(url) => MySqlSource::new(url)
                 .map(|source| Source::MySql(if last { source.last_resource() } else { source })),
+            Address::Peer(address) => address.source().map(Source::Peer),
             Address::ActiveMq(url) => {
                 ActiveMqSource::new(url).map(Source::ActiveMq).map_err(|e| refused(e.into()))
             }
@@ -173,6 +180,7 @@ impl Resource {
             Ok(match resource.open()? {
                 Source::Postgres(source) => Source::Postgres(source.for_inspection()),
                 Source::MySql(source) => Source::MySql(source.for_inspection()),
+                peer @ Source::Peer(_) => peer,
                 Source::ActiveMq(source) => Source::ActiveMq(source.for_inspection()),
                 Source::Jdbc(source) => Source::Jdbc(source.for_inspection()),
                 store @ Source::Redb(_) => store,
@@ -198,6 +206,7 @@ impl Source {
         match self {
             Self::Postgres(source) => Arc::new(source),
             Self::MySql(source) => Arc::new(source),
+            Self::Peer(source) => Arc::new(source),
             Self::ActiveMq(source) => Arc::new(source),
             Self::Redb(source) => Arc::new(source),
             Self::Jdbc(source) => Arc::new(source),

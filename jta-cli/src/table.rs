@@ -18,6 +18,7 @@ pub(crate) fn create(source: &Source, definition: &str) -> Result<(), BoxError> 
             let mut client = connection.client(Gate::open());
             ensure(&format!("{definition} ENGINE=InnoDB"), |sql| Ok(client.query_drop(sql)?))
         }
+        Source::Peer(_) => Ok(()),
         Source::Jdbc(source) => crate::jdbc::create_table(source, definition),
         Source::ActiveMq(_) | Source::Redb(_) => Ok(()),
     }

@@ -166,6 +166,11 @@ pub struct PeerClient {
 }
 
 impl PeerClient {
+    /// The peer's base URL, with no slash at its end.
+    pub fn url(&self) -> &str {
+        self.source.url()
+    }
+
     /// See [`Peer::send`](crate::Peer::send).
     ///
     /// # Errors

@@ -111,6 +111,9 @@ pub(crate) fn run_child() -> Result<Report> {
         let _ = io::copy(&mut io::stdin(), &mut io::sink());
         std::process::exit(1);
     });
+    if let Some(address) = config.serve {
+        return super::serve::run_child(&config, address);
+    }
     let report = |event: Event| {
         let line = serde_json::to_string(&event).unwrap_or_default() + "\n";
         let _ = io::stdout().write_all(line.as_bytes());

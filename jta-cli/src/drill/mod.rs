@@ -2,7 +2,9 @@
 
 mod audit;
 mod child;
+mod routes;
 mod rows;
+mod serve;
 mod summary;
 mod tally;
 mod workload;
@@ -24,7 +26,7 @@ use crate::failure::{Failure, Result};
 use crate::log::{IfAbsent, LogAddress};
 use crate::output::{Report, note, progress};
 use crate::recovery::Awaited;
-use crate::resource::{Address, Resource};
+use crate::resource::{Address, Resource, Source};
 use crate::setup::Setup;
 use crate::survey::{Problem, each};
 use crate::table;
@@ -49,6 +51,9 @@ struct Monitor {
 pub(crate) fn run(mut setup: Setup, options: &Drill) -> Result<Report> {
     let mut scratch = fill_in(&mut setup)?;
     let config = config_of(setup.with_last_resource(options.last_resource.as_deref())?, options)?;
+    if let Some(address) = config.serve {
+        return serve::run(config, address, options);
+    }
     let tally = Arc::new(Tally::new(options.acks.as_deref())?);
     prepare(&config)?;
 
@@ -132,6 +137,7 @@ fn config_of(setup: Setup, options: &Drill) -> Result<DrillConfig> {
         resources: setup.resources,
         run: format!("{:016x}", getrandom::u64().map_err(Failure::trouble)?),
         process_number: 0,
+        serve: options.serve.as_deref().map(serve::address).transpose()?,
         threads: options.threads.into(),
         timeout: options.timeout,
         asynchronous: options.asynchronous,
@@ -142,6 +148,9 @@ fn config_of(setup: Setup, options: &Drill) -> Result<DrillConfig> {
 fn prepare(config: &DrillConfig) -> Result<()> {
     let identities = each(&config.resources, |resource| -> Result<_, jta_xa::BoxError> {
         let source = resource.open()?;
+        if let Source::Peer(peer) = &source {
+            crate::peer::await_start(peer);
+        }
         let recovery = source.clone().for_recovery();
         recovery.check_resource()?;
         table::create(&source, rows::TABLE)?;

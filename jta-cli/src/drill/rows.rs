@@ -5,6 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use jta_activemq::{ActiveMqSource, AsyncActiveMqSource, Message, Value};
+use jta_http::Peer;
 use jta_jdbc::{AsyncJdbcSource, JdbcSource};
 use jta_mysql::{MySqlSource, Queryable};
 use jta_pool::{AsyncPool, Pool};
@@ -42,6 +43,7 @@ pub(super) enum Writer {
     Postgres(Pool<PgSource>),
     MySql(Pool<MySqlSource>),
     ActiveMq(Pool<ActiveMqSource>),
+    Peer(Peer),
     Redb(Pool<RedbSource>),
     Jdbc(Pool<JdbcSource>),
     AsyncJdbc(AsyncPool<AsyncJdbcSource>),
@@ -62,6 +64,7 @@ impl Pools<'_> {
         Ok(match source {
             Source::Postgres(source) => Writer::Postgres(self.pool(name, source)?),
             Source::MySql(source) => Writer::MySql(self.pool(name, source)?),
+            Source::Peer(source) => Writer::Peer(Peer::new(self.manager, name, source)?),
             Source::ActiveMq(source) => Writer::ActiveMq(self.pool(name, source)?),
             Source::Redb(source) => Writer::Redb(self.pool(name, source)?),
             Source::Jdbc(source) => Writer::Jdbc(self.pool(name, source)?),
@@ -86,6 +89,7 @@ impl Pools<'_> {
                 let source = if last { source.last_resource() } else { source };
                 Writer::AsyncMySql(self.async_pool(name, source).await?)
             }
+            Address::Peer(_) => self.blocking(name, blocking)?,
             Address::ActiveMq(url) => {
                 Writer::AsyncActiveMq(self.async_pool(name, AsyncActiveMqSource::new(url)?).await?)
             }
@@ -117,6 +121,7 @@ impl Writer {
         match self {
             Self::Postgres(pool) => drop(pool.get()?.execute(POSTGRES_INSERT, &[&id, &amount])?),
             Self::MySql(pool) => pool.get()?.exec_drop(MYSQL_INSERT, (id, amount))?,
+            Self::Peer(peer) => super::routes::insert_at(peer, id, amount)?,
             Self::ActiveMq(pool) => pool.get()?.send(&queue(id), &message(id, amount))?,
             Self::Redb(pool) => {
                 pool.get()?.put(format!("{REDB_PREFIX}{id}"), amount.to_string())?
@@ -136,6 +141,7 @@ impl Writer {
                 let mut client = pool.get().await?;
                 sqlx::query(MYSQL_INSERT).bind(id).bind(amount).execute(&mut client).await?;
             }
+            Self::Peer(_) => tokio::task::block_in_place(|| self.insert(id, amount))?,
             Self::AsyncActiveMq(pool) => {
                 pool.get().await?.send(&queue(id), &message(id, amount)).await?;
             }
@@ -182,6 +188,7 @@ fn read_once(source: &Source, run: &str) -> Result<Rows, BoxError> {
             let rows = source.client()?.query(query, &[&pattern])?;
             rows.iter().map(|row| Ok((row.get(0)?, row.get(1)?))).collect()
         }
+        Source::Peer(source) => super::routes::rows_at(source, run),
         Source::ActiveMq(source) => {
             let messages =
                 source.connect()?.client(Gate::open()).browse(&queue(run), usize::MAX)?;

@@ -30,6 +30,8 @@ pub(super) struct DrillConfig {
     pub(super) run: String,
     /// Tells this process's ids from those of the drill's other processes.
     pub(super) process_number: u32,
+    /// Where it listens, if it is a callee.
+    pub(super) serve: Option<std::net::SocketAddr>,
     pub(super) threads: usize,
     pub(super) timeout: Duration,
     pub(super) asynchronous: bool,
@@ -42,15 +44,15 @@ type WorkerArguments = (Arc<Worker>, Sink, Arc<AtomicBool>);
 pub(super) struct Workload {
     pub(super) recoverer: Recoverer,
     pub(super) sources: Vec<Source>,
-    worker: Arc<Worker>,
+    pub(super) worker: Arc<Worker>,
     threads: usize,
     /// Last, since the pools' connections and the manager's recovery run on it.
     runtime: Option<Runtime>,
 }
 
-struct Worker {
+pub(super) struct Worker {
     manager: Manager,
-    writers: Vec<Writer>,
+    pub(super) writers: Vec<Writer>,
     prefix: String,
     counter: AtomicU64,
     timeout: Duration,

@@ -67,7 +67,12 @@ impl CalleeLayer {
         if anonymous && (self.optional || request.extensions().get::<Imported>().is_some()) {
             return Ok(None);
         }
-        let caller = self.callee.authenticate(request.headers()).ok_or_else(unauthorized)?;
+        let caller = match anonymous {
+            // An outer layer has taken the token off.
+            true => request.extensions().get::<Caller>().cloned(),
+            false => self.callee.authenticate(request.headers()),
+        };
+        let caller = caller.ok_or_else(unauthorized)?;
         let work = if has_branch || !self.optional {
             let work = self.import(&caller, request, has_branch).map_err(|answer| refuse(&answer))?;
             request.extensions_mut().insert(Imported);

@@ -1,0 +1,8 @@
+//! Callers and callees in one process, on embedded stores, over real sockets.
+
+mod calls;
+mod credentials;
+mod handlers;
+mod requests;
+mod rig;
+mod shapes;
