@@ -99,6 +99,6 @@ pub use peer::Peer;
 #[cfg(feature = "tower")]
 pub use peer_layer::{PeerLayer, PeerService};
 pub use request::PeerRequest;
+pub use source::{PeerClient, PeerConnection, PeerSource};
 #[cfg(feature = "reqwest")]
 pub use {reqwest, reqwest_middleware};
-pub use source::{PeerClient, PeerConnection, PeerSource};

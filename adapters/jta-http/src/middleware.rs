@@ -51,7 +51,9 @@ impl Middleware for Peers {
             let waited = counted.wait(next.run(request, extensions)).await;
             let (counted, response) = waited.map_err(Error::middleware)?;
             let response = response?;
-            counted.finish_with(response.status(), response.headers()).map_err(Error::middleware)?;
+            counted
+                .finish_with(response.status(), response.headers())
+                .map_err(Error::middleware)?;
             Ok(response)
         })
     }

@@ -114,7 +114,11 @@ impl Peer {
         Ok(PeerRequest::new(&source.client, Some(pending)))
     }
 
-    fn connection_of(&self, id: TransactionId, fresh: Option<Connection>) -> Result<Arc<Connection>> {
+    fn connection_of(
+        &self,
+        id: TransactionId,
+        fresh: Option<Connection>,
+    ) -> Result<Arc<Connection>> {
         let mut connections = self.0.connections.lock();
         if let Some(connection) = connections.get(&id).and_then(Weak::upgrade) {
             return Ok(connection);

@@ -104,7 +104,11 @@ impl PeerRequest {
         }
     }
 
-    pub(crate) fn send(self, client: &Client, request: Request<&[u8]>) -> Result<Response<Vec<u8>>> {
+    pub(crate) fn send(
+        self,
+        client: &Client,
+        request: Request<&[u8]>,
+    ) -> Result<Response<Vec<u8>>> {
         let (mut head, body) = request.into_parts();
         self.apply(&mut head.headers);
         let query = head.uri.query().map_or_else(String::new, |query| format!("?{query}"));
@@ -118,7 +122,9 @@ impl PeerRequest {
             repeatable: self.pending.is_none() && head.method.is_idempotent(),
         });
         match sent {
-            Ok(response) => self.finish_with(response.status(), response.headers()).map(|()| response),
+            Ok(response) => {
+                self.finish_with(response.status(), response.headers()).map(|()| response)
+            }
             Err(reason) => Err(self.lost(reason)),
         }
     }

@@ -173,7 +173,8 @@ pub(super) fn rows_at(source: &PeerSource, run: &str) -> Result<Rows, BoxError> 
     let (client, mut rows) = (source.connect()?.client(Gate::open()), Rows::new());
     loop {
         let path = format!("/jta-drill/{run}?{}", rows.last().map_or("", |(id, _)| id));
-        let page = peer::text(client.send(peer::request(source.url(), Method::GET, &path, "")?)?)?;
+        let page =
+            peer::text(client.send(peer::request(source.url(), Method::GET, &path, "")?)?)?;
         for line in page.lines() {
             let (id, amount) = line.split_once(' ').ok_or("the peer is no drill")?;
             rows.push((id.to_owned(), amount.parse()?));

@@ -46,7 +46,8 @@ impl<B: Body<Data: Send, Error: Send> + Send> CalleeBody<B> {
         // has the head, and the server may send that before it looks at the body.
         if body.is_end_stream() {
             body.work.take().into_iter().for_each(Work::succeed);
-        } else if let Poll::Ready(first) = body.poll_inner(&mut Context::from_waker(Waker::noop())) {
+        } else if let Poll::Ready(first) = body.poll_inner(&mut Context::from_waker(Waker::noop()))
+        {
             body.first = Some(Box::new(first));
         }
         body
@@ -70,7 +71,9 @@ impl<B: Body<Data: Send, Error: Send> + Send> CalleeBody<B> {
             _ => true,
         };
         match self.work.take_if(|_| over) {
-            Some(work) if matches!(item, Some(Err(_))) => work.fail("a response's body failed".into()),
+            Some(work) if matches!(item, Some(Err(_))) => {
+                work.fail("a response's body failed".into())
+            }
             work => work.into_iter().for_each(Work::succeed),
         }
         Poll::Ready(item)

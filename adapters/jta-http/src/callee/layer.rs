@@ -74,7 +74,8 @@ impl CalleeLayer {
         };
         let caller = caller.ok_or_else(unauthorized)?;
         let work = if has_branch || !self.optional {
-            let work = self.import(&caller, request, has_branch).map_err(|answer| refuse(&answer))?;
+            let work =
+                self.import(&caller, request, has_branch).map_err(|answer| refuse(&answer))?;
             request.extensions_mut().insert(Imported);
             Some(work)
         } else {
@@ -107,7 +108,8 @@ impl CalleeLayer {
 
     async fn transaction_of(&self, work: &Work) -> Result<Arc<dyn AsyncTransaction>, Error> {
         let manager = &self.callee.0.manager;
-        let look = work.run(|| Ok::<_, Error>(manager.hand_over(async { manager.async_transaction() })));
+        let look =
+            work.run(|| Ok::<_, Error>(manager.hand_over(async { manager.async_transaction() })));
         look?.await.ok_or_else(Error::no_transaction)
     }
 }

@@ -76,7 +76,8 @@ impl Callee {
     pub fn allow(&self, name: &str, tokens: &[&str]) -> Result<()> {
         let invalid = |why: String| Error::new(ErrorKind::InvalidArgument, why);
         if !headers::is_word(name, MAX_NAME_SIZE) {
-            let why = format!("a caller's name takes 1 to {MAX_NAME_SIZE} visible ASCII characters");
+            let why =
+                format!("a caller's name takes 1 to {MAX_NAME_SIZE} visible ASCII characters");
             return Err(invalid(why));
         }
         let tokens = tokens.iter().map(|token| headers::token(token).map_err(invalid));

@@ -88,7 +88,10 @@ impl Client {
             token: Mutex::new(headers::token(token)?),
             call_timeout: Mutex::new(DEFAULT_CALL_TIMEOUT),
             #[cfg(feature = "tls")]
-            tls: base.tls.then(|| tls::Tls::new(bare(&base.host), base.roots.as_deref())).transpose()?,
+            tls: base
+                .tls
+                .then(|| tls::Tls::new(bare(&base.host), base.roots.as_deref()))
+                .transpose()?,
             idle: Mutex::default(),
             base,
         })

@@ -106,7 +106,8 @@ impl Callee {
         if table.ended.get(xid, *start).is_some() {
             return Err(Reply::error(XaCode::NOTA, "the request came after its branch had ended"));
         }
-        table.retire_if(xid, Ending::Other, |entry| entry.import.start != *start && entry.is_over());
+        table
+            .retire_if(xid, Ending::Other, |entry| entry.import.start != *start && entry.is_over());
         let held = table.entries.get(xid).map(|entry| &entry.import.id);
         if request.import.is_some() && request.import.as_ref() != held {
             return Err(Reply::Elsewhere);
@@ -163,7 +164,9 @@ impl Callee {
             Message::Commit { xid, start } => self.commit(xid, *start),
             Message::Rollback { xid, start } => self.rollback(xid, *start),
             Message::Forget { xid } => self.terminate(|c| c.forget(xid)).map(|()| Reply::Done),
-            Message::Recover => self.terminate(|c| c.recover(Flags::FULL_SCAN)).map(Reply::Branches),
+            Message::Recover => {
+                self.terminate(|c| c.recover(Flags::FULL_SCAN)).map(Reply::Branches)
+            }
         };
         self.says(reply.unwrap_or_else(Reply::from))
     }
@@ -222,8 +225,13 @@ impl Callee {
         if start.is_some_and(|s| self.0.table.lock().ended.get(xid, s) == Some(Ending::Committed)) {
             return Ok(Reply::Done);
         }
-        // An import that has not voted is a stray copy, and would hide the one that has.
-        let _ = self.undo_unprepared(xid, None);
+        // An import that has not voted is a stray copy. An interrupt stops that copy alone,
+        // where a rollback by its XID could reach the one that another instance has prepared.
+        let is_stray = |entry: &Entry| entry.stage == Stage::Working;
+        let stray = self.0.table.lock().retire_if(xid, Ending::Other, is_stray);
+        if let Some(Entry { import, .. }) = stray {
+            let _ = import.connection.interrupt(xid);
+        }
         self.terminate(|connection| connection.commit(xid, false))?;
         self.note_decided(xid, start, Ending::Committed);
         Ok(Reply::Done)
@@ -309,7 +317,9 @@ impl Entry {
         } else if self.running > 0 {
             Some("a request is still running, or its response has not been read to its end".into())
         } else if seen != requests as usize || last != requests {
-            Some(format!("the caller sent {requests} requests, and {seen} up to number {last} came"))
+            Some(format!(
+                "the caller sent {requests} requests, and {seen} up to number {last} came"
+            ))
         } else {
             None
         }

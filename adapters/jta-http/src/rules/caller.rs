@@ -171,7 +171,8 @@ impl Connection {
     /// transaction has left.
     pub(crate) fn request(&self, remaining: Option<Duration>) -> XaResult<Pending> {
         let (session, mut table) = (self.session.lock(), self.shared().table.lock());
-        let xid = session.active.clone().ok_or_else(|| protocol("the branch takes no more work"))?;
+        let xid =
+            session.active.clone().ok_or_else(|| protocol("the branch takes no more work"))?;
         let branch = table.own(&session, &xid)?;
         if branch.requests == MAX_REQUESTS {
             let reason = format!("a transaction can send a peer at most {MAX_REQUESTS} requests");
@@ -267,7 +268,8 @@ impl Connection {
             Ok(Vote::ReadOnly) => return Ok(()),
             Err(error) if error.code().is_rollback() => return Err(error),
             Err(error) => {
-                let code = match peer.rollback(&self.info, xid, branch.start).map_err(|e| e.code()) {
+                let code = match peer.rollback(&self.info, xid, branch.start).map_err(|e| e.code())
+                {
                     Err(code) if code.is_heuristic() || code.is_rollback() => code,
                     Ok(()) | Err(XaCode::NOTA) => XaCode::RB_COMM_FAIL,
                     // This code makes the manager send the rollback again, until it arrives.

@@ -103,7 +103,12 @@ impl Peer {
     }
 
     /// `start` is known if this process had the yes vote, and has sent no commit since.
-    pub(super) fn commit(&self, info: &ResourceInfo, xid: &Xid, start: Option<u64>) -> XaResult<()> {
+    pub(super) fn commit(
+        &self,
+        info: &ResourceInfo,
+        xid: &Xid,
+        start: Option<u64>,
+    ) -> XaResult<()> {
         match self.ask(info, &Message::Commit { xid: xid.clone(), start })? {
             // Only an answer from the log shows that a branch is gone.
             Reply::Elsewhere => Err(recode(XaCode::RETRY, &unwanted(Reply::Elsewhere))),

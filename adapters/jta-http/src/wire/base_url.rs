@@ -22,7 +22,9 @@ impl BaseUrl {
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let url = Url::parse(text.trim()).map_err(|error| format!("the URL is wrong: {error}"))?;
         let (tls, host, port) = match (url.scheme(), url.host_str(), url.port_or_known_default()) {
-            (scheme @ ("http" | "https"), Some(host), Some(port)) => (scheme == "https", host, port),
+            (scheme @ ("http" | "https"), Some(host), Some(port)) => {
+                (scheme == "https", host, port)
+            }
             _ => return Err("a peer's URL begins with http:// or https://".to_owned()),
         };
         if !url.username().is_empty() || url.password().is_some() || url.fragment().is_some() {
@@ -53,14 +55,17 @@ impl BaseUrl {
             && (authority.eq_ignore_ascii_case(&format!("{}:{}", self.host, self.port))
                 || (self.port == default_port && authority.eq_ignore_ascii_case(&self.host)));
         let rest = url.path().strip_prefix(&self.path);
-        let Some(rest) = rest.filter(|r| same_origin && (r.is_empty() || r.starts_with('/'))) else {
+        let Some(rest) = rest.filter(|r| same_origin && (r.is_empty() || r.starts_with('/')))
+        else {
             return Ok(false);
         };
         let rest = percent_decode_str(rest).decode_utf8_lossy();
         let segments = rest.split(['/', '\\']).map(|s| s.split(';').next().unwrap_or_default());
         let mut segments = segments.filter(|segment| !matches!(*segment, "" | ".")).peekable();
         if segments.peek() == Some(&"jta") || segments.any(|segment| segment == "..") {
-            return Err("a request's path may neither hold \"..\" nor lie under the peer's /jta".into());
+            return Err(
+                "a request's path may neither hold \"..\" nor lie under the peer's /jta".into()
+            );
         }
         Ok(true)
     }

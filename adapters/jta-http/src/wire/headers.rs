@@ -222,7 +222,8 @@ pub(crate) fn read_answer(asked: Asked, value: &[u8], body: &[u8]) -> Result<Ans
         ("XA_RDONLY", _) => Reply::ReadOnly,
         ("ELSEWHERE", _) => Reply::Elsewhere,
         _ => {
-            let codes = (XaCode::OUTSIDE.number()..=XaCode::RB_END.number()).map(XaCode::from_number);
+            let codes =
+                (XaCode::OUTSIDE.number()..=XaCode::RB_END.number()).map(XaCode::from_number);
             let code = { codes }.find(|known| known.name() == Some(code)).ok_or_else(malformed)?;
             Reply::Error(code, printable(detail).take(MAX_REASON_SIZE).collect())
         }

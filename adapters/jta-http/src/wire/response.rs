@@ -18,7 +18,10 @@ fn malformed(what: impl std::fmt::Display) -> io::Error {
 }
 
 fn too_large(part: &str, most: usize) -> io::Error {
-    io::Error::new(ErrorKind::InvalidData, format!("the response has more than {most} bytes of {part}"))
+    io::Error::new(
+        ErrorKind::InvalidData,
+        format!("the response has more than {most} bytes of {part}"),
+    )
 }
 
 fn cut_short() -> io::Error {
@@ -137,7 +140,10 @@ mod tests {
             ("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nabc", Some(("ab", true))),
             ("HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 204 No Content\r\n\r\n", Some(("", true))),
             ("HTTP/1.0 200 OK\r\nContent-Length: 1\r\n\r\na", Some(("a", false))),
-            ("HTTP/1.1 200 OK\r\nConnection: x, Close\r\nContent-Length: 0\r\n\r\n", Some(("", false))),
+            (
+                "HTTP/1.1 200 OK\r\nConnection: x, Close\r\nContent-Length: 0\r\n\r\n",
+                Some(("", false)),
+            ),
             ("HTTP/1.1 200 OK\r\n\r\nabc", Some(("abc", false))),
             (
                 "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1;x\r\na\r\n2\r\nbc\r\n0\r\nT: 1\r\n\r\n",

@@ -137,7 +137,11 @@ fn a_prepare_that_a_balancer_sends_in_turn_finds_its_instance() {
 fn a_prepare_that_gets_no_answer_ends_at_the_call_timeout() {
     let pair = Pair::new();
     pair.front.route(pair.billing.app(), |app, message| async move {
-        if message.is("/jta/prepare") { std::future::pending().await } else { message.to(&app).await }
+        if message.is("/jta/prepare") {
+            std::future::pending().await
+        } else {
+            message.to(&app).await
+        }
     });
     let outcome = pair.commit_after(|| {
         pair.send("/ok/a").unwrap();

@@ -18,7 +18,8 @@ fn nothing_is_imported_or_answered_without_the_right_token() {
             for token in [None, Some("s3cre"), Some("s3cret2"), Some("")] {
                 let mut message = pair.front.latest("/ok/a");
                 *message.0.uri_mut() = path.parse().unwrap();
-                *message.0.method_mut() = if path == "/ok/a" { "PUT" } else { "POST" }.parse().unwrap();
+                *message.0.method_mut() =
+                    if path == "/ok/a" { "PUT" } else { "POST" }.parse().unwrap();
                 message.0.headers_mut().remove("jta-token");
                 if let Some(token) = token {
                     message.0.headers_mut().insert("jta-token", HeaderValue::from_static(token));

@@ -117,7 +117,8 @@ fn a_restart_between_two_requests_or_before_the_vote_rolls_back() {
             assert!(!more || pair.send("/ok/b").is_err());
             Ok(())
         };
-        let outcome = if alone { pair.shop.tm.run(work) } else { pair.commit_after(|| work().unwrap()) };
+        let outcome =
+            if alone { pair.shop.tm.run(work) } else { pair.commit_after(|| work().unwrap()) };
         assert_rolled_back(outcome, "does not hold the branch");
         restarted.unwrap().settles_on(&[]);
         pair.shop.settles_on(&[]);
@@ -127,10 +128,12 @@ fn a_restart_between_two_requests_or_before_the_vote_rolls_back() {
 #[test]
 fn a_callee_with_a_new_log_fails_one_transaction_and_serves_the_next() {
     let (pair, other) = (Pair::new(), Service::new());
-    pair.shop.tm.run(|| pair.send("/ok/a")).unwrap();
-    pair.shop.tm.recover(std::time::Duration::ZERO);
-    pair.front.lead_to(other.app());
-    assert_rolled_back(pair.commit_after(|| pair.send("/ok/b")), "its log has been replaced");
+    let outcome = pair.commit_after(|| {
+        pair.send("/ok/a").unwrap();
+        pair.front.lead_to(other.app());
+        pair.send("/ok/b").unwrap_err()
+    });
+    assert_rolled_back(outcome, "its log has been replaced");
     pair.commit_after(|| pair.send("/ok/c").unwrap()).unwrap();
     other.settles_on(&["c"]);
 }

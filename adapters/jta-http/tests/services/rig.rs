@@ -186,7 +186,8 @@ impl Front {
         let own = front.clone();
         let relay = any(async move |request: Request<Body>| {
             let (head, body) = request.into_parts();
-            let message = Message(Request::from_parts(head, to_bytes(body, 1 << 20).await.unwrap()));
+            let message =
+                Message(Request::from_parts(head, to_bytes(body, 1 << 20).await.unwrap()));
             own.messages.lock().push(message.clone());
             let route = own.route.lock().clone();
             route(message).await

@@ -105,13 +105,16 @@ fn relay(service: &Service, next: Peer) -> Router {
 fn a_diamond_and_a_cycle_commit_whole_or_not_at_all() {
     let [a, b, c, d, e] = [(); 5].map(|()| Service::new());
     let (to_a, to_d) = (Front::of(a.app()), Front::of(d.app()));
-    let peers = [("b", &b, &to_d), ("c", &c, &to_d), ("e", &e, &to_a)].map(|(name, middle, next)| {
-        (name, a.peer(name, &Front::of(relay(middle, middle.peer("next", next)))))
-    });
+    let peers =
+        [("b", &b, &to_d), ("c", &c, &to_d), ("e", &e, &to_a)].map(|(name, middle, next)| {
+            (name, a.peer(name, &Front::of(relay(middle, middle.peer("next", next)))))
+        });
     let run = |outcome: Outcome| {
         a.tm.run(|| {
             a.put("a")?;
-            peers.iter().try_for_each(|(key, peer)| send(peer, &format!("/relay/{key}")).map(drop))?;
+            peers
+                .iter()
+                .try_for_each(|(key, peer)| send(peer, &format!("/relay/{key}")).map(drop))?;
             outcome
         })
     };
