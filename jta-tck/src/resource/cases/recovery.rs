@@ -131,6 +131,8 @@ pub(super) fn restart_keeps_prepared_branches(t: &Context) -> Check {
     let kept = t.branch_named(FORMAT_ID, &fresh_with(t, b"\0\xff"), b"\0'\xfe")?;
     let other = t.connect()?;
     other.begin(&kept)?;
+    // A resource may store what the branch has read, too.
+    t.if_possible(|| other.call(Op::Read(t.fresh())).reply())?;
     other.vote(&kept)?;
     t.restart()?;
 
