@@ -48,6 +48,9 @@ pub enum Capability {
     /// are open and calls are running, and cuts them off as a crash does. Killing a server does
     /// that. Opening a second copy of an embedded store does not.
     RestartWhileConnected,
+    /// Below the standard: once a branch has written or ended, all other work that writes waits for
+    /// it, as in SQLite. Cases that need two such branches at once are skipped.
+    SingleWriter,
 }
 
 // Neither list may grow: a resource would then claim what its author never declared.

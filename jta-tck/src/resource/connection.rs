@@ -24,6 +24,8 @@ pub(super) struct Session {
     inner: RefCell<Option<Arc<dyn DynConnection>>>,
     thread: Worker,
     started: RefCell<Vec<Xid>>,
+    /// The keys that it has written since it last started a branch.
+    written: RefCell<Vec<String>>,
     /// A call hung or panicked, so nobody waits for this connection again.
     lost: Cell<bool>,
     /// The latest `recover` returned nothing, not even another case's branch.
@@ -46,6 +48,7 @@ impl Session {
             inner,
             thread,
             started: RefCell::default(),
+            written: RefCell::default(),
             lost: Cell::new(false),
             scan_was_empty: Cell::new(false),
             failed: Cell::new(false),
@@ -205,8 +208,41 @@ impl<'t> Connection<'t> {
                 return skip("a last resource is never asked to prepare");
             }
             Op::Prepare(xid) => _ = self.context.voters.borrow_mut().insert(xid.clone()),
-            Op::Start(xid, _) => self.session.started.borrow_mut().push(xid.clone()),
+            Op::Start(xid, flags) => {
+                self.session.started.borrow_mut().push(xid.clone());
+                if flags.is_empty() {
+                    self.session.written.take();
+                }
+            }
+            Op::Write(key, _) => {
+                self.require_turn(Some(key))?;
+                self.session.written.borrow_mut().push(key.clone());
+            }
+            Op::End(_, flags)
+                if *flags != Flags::FAIL && self.session.written.borrow().is_empty() =>
+            {
+                self.require_turn(None)?;
+            }
             _ => {}
+        }
+        Ok(())
+    }
+
+    /// Skips a case in which a single writer would wait for another branch, unless the case has
+    /// chosen that branch's key in order to wait.
+    fn require_turn(&self, key: Option<&String>) -> Check {
+        let t = self.context;
+        let is_in_the_way = |other: &Rc<Session>| {
+            let stage = other.started.borrow().last().map(|xid| t.stage(xid));
+            let written = other.written.borrow();
+            let holds = match stage {
+                Some(Stage::Associated) => !written.is_empty(),
+                stage => matches!(stage, Some(Stage::Suspended | Stage::Ended)),
+            };
+            holds && !Rc::ptr_eq(other, &self.session) && key.is_none_or(|k| !written.contains(k))
+        };
+        if t.has(Capability::SingleWriter) && t.sessions.borrow().iter().any(is_in_the_way) {
+            return skip("SingleWriter: the case needs two branches that write at once");
         }
         Ok(())
     }

@@ -52,7 +52,7 @@ pub(super) struct Context {
     pub(super) name: String,
     counter: Cell<usize>,
     stages: RefCell<Vec<(Xid, Stage)>>,
-    sessions: RefCell<Vec<Rc<Session>>>,
+    pub(super) sessions: RefCell<Vec<Rc<Session>>>,
     /// The branches that have been asked to prepare.
     pub(super) voters: RefCell<BTreeSet<Xid>>,
     restarted: Cell<bool>,
