@@ -91,8 +91,17 @@ impl<S: Storage> Monitor<S> {
         Ok(Vote::Commit)
     }
 
-    pub(crate) fn commit_unprepared(&self, (id, mut work): Checkout<S::Work>) -> XaResult<()> {
-        let result = self.call(|storage| storage.commit(&mut work));
+    pub(crate) fn commit_unprepared(&self, checkout: Checkout<S::Work>) -> XaResult<()> {
+        self.commit_after(checkout, |_, _| Ok(()))
+    }
+
+    pub(crate) fn commit_after(
+        &self,
+        (id, mut work): Checkout<S::Work>,
+        statement: impl FnOnce(&S, &mut S::Work) -> Result<(), StorageError>,
+    ) -> XaResult<()> {
+        let result = self
+            .call(|storage| statement(storage, &mut work).and_then(|()| storage.commit(&mut work)));
         self.close((id, work), result)
     }
 

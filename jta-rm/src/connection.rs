@@ -12,7 +12,7 @@ use crate::branch::{Association, Branch, BranchId, ConnectionId, Holder, Phase};
 use crate::completion::unchanged;
 use crate::monitor::Monitor;
 use crate::table::{Table, check_xid};
-use crate::{ResourceManager, Session, Storage};
+use crate::{ResourceManager, Session, Storage, StorageError};
 
 /// What a connection shares with its sessions.
 pub(crate) struct SharedConnection<S: Storage> {
@@ -91,6 +91,21 @@ impl<S: Storage> Connection<S> {
     pub(crate) fn new(manager: ResourceManager<S>, id: ConnectionId) -> Self {
         let (timeout, scanning) = Default::default();
         Self { shared: Arc::new(SharedConnection { manager, id }), timeout, scanning }
+    }
+
+    /// Commits the ended branch `xid` in one phase, with `statement` as the end of its work. This is
+    /// how a [last resource](jta_xa::MarkerStore) writes its marker.
+    ///
+    /// # Errors
+    /// As for a one-phase [`commit`](XaResource::commit). If `statement` fails, the branch rolls
+    /// back.
+    pub fn commit_after(
+        &self,
+        xid: &Xid,
+        statement: impl FnOnce(&S, &mut S::Work) -> Result<(), StorageError>,
+    ) -> XaResult<()> {
+        let checkout = self.monitor().when(|table| table.check_out_for_vote(table.find(xid)?))?;
+        self.monitor().commit_after(checkout, statement)
     }
 
     fn monitor(&self) -> &Monitor<S> {

@@ -1,0 +1,90 @@
+use std::fmt;
+use std::sync::Arc;
+
+use jta_rm::Session;
+use jta_xa::{XaCode, XaError};
+use rusqlite::{Connection, Error, Params, Result, Row, ffi};
+
+use crate::storage::{Handle, SqliteStorage};
+
+/// Runs statements on SQLite, in the transaction that it was made for or else in none.
+///
+/// When the adapter refuses a statement, the error is a `SqliteFailure` with the code
+/// `OperationAborted`, and its text gives the reason.
+pub struct SqliteClient {
+    handle: Arc<Handle>,
+    in_branch: bool,
+    session: Session<SqliteStorage>,
+}
+
+impl SqliteClient {
+    pub(crate) fn new(handle: Arc<Handle>, session: Session<SqliteStorage>) -> Self {
+        Self { handle, in_branch: !session.is_auto_commit(), session }
+    }
+
+    /// Lends rusqlite's own connection to `work`, for prepared statements, rows, and functions that
+    /// take a `&Connection`. The transaction cannot end meanwhile, so do only database work there.
+    ///
+    /// # Errors
+    /// That of `work`. It also fails if the transaction is over or can only roll back, before
+    /// `work` or because of it, and if it is called from inside itself.
+    pub fn with<T, E: From<Error>>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.handle.check_not_inside().map_err(refusal)?;
+        let mut result = None;
+        let ran = self.session.run(|storage, branch| {
+            if self.in_branch {
+                storage.enter(branch)?;
+            }
+            result = Some(self.handle.lend(work));
+            storage.check_open(branch)
+        });
+        match (result, ran) {
+            (Some(result), Ok(())) => result,
+            // The statement's own error says best why the transaction has ended.
+            (Some(Err(own)), Err(error)) if error.code() == XaCode::RB_OTHER => Err(own),
+            (_, ran) => Err(refusal(ran.err().unwrap_or(XaCode::RM_ERR.into())).into()),
+        }
+    }
+
+    /// See [`Connection::execute`].
+    ///
+    /// # Errors
+    /// As there, and as for [`with`](Self::with).
+    pub fn execute(&self, sql: &str, params: impl Params) -> Result<usize> {
+        self.with(|db| db.execute(sql, params))
+    }
+
+    /// See [`Connection::execute_batch`].
+    ///
+    /// # Errors
+    /// As there, and as for [`with`](Self::with).
+    pub fn execute_batch(&self, sql: &str) -> Result<()> {
+        self.with(|db| db.execute_batch(sql))
+    }
+
+    /// See [`Connection::query_row`].
+    ///
+    /// # Errors
+    /// As there, and as for [`with`](Self::with).
+    pub fn query_row<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: impl FnOnce(&Row<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.with(|db| db.query_row(sql, params, read))
+    }
+}
+
+fn refusal(error: XaError) -> Error {
+    Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_ABORT), Some(error.to_string()))
+}
+
+impl fmt::Debug for SqliteClient {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SqliteClient").field("in_branch", &self.in_branch).finish_non_exhaustive()
+    }
+}
