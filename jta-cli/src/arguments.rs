@@ -113,7 +113,8 @@ pub(crate) struct LogOption {
 
 #[derive(Args)]
 pub(crate) struct ResourceOptions {
-    /// A resource: postgres://, mysql://, mariadb://, activemq://, http://, https://, redb:PATH or jdbc:
+    /// A resource: postgres://, mysql://, mariadb://, activemq://, http://, https://, redb:PATH,
+    /// sqlite:PATH or jdbc:
     #[arg(long = "resource", value_name = "NAME=URL")]
     pub(crate) resources: Vec<String>,
 }

@@ -10,9 +10,10 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::failure::{Failure, Result};
+use crate::invisible;
 use crate::jdbc::{Driver, JdbcAddress};
 use crate::log::LogAddress;
-use crate::resource::{Address, Resource};
+use crate::resource::{Address, Resource, split_scheme};
 use crate::secret::mask;
 use crate::setup::Setup;
 
@@ -145,7 +146,8 @@ impl Document<'_> {
     fn url(&self, item: &Item<'_>, keys: &[&str]) -> Result<String> {
         let url = self.plain_url(item, keys)?;
         let Some(variable) = item.get_ref().get("password_env") else { return Ok(url) };
-        if !url.contains("://") || url.trim().to_ascii_lowercase().starts_with("redb:") {
+        let is_file = |(scheme, _): (String, _)| scheme == "redb" || scheme == "sqlite";
+        if !url.contains("://") || split_scheme(&url).is_some_and(is_file) {
             return Err(self.refuse(variable.span(), "only a server takes a password"));
         }
         let password = self.variable(variable)?;
@@ -179,6 +181,11 @@ impl Document<'_> {
     }
 
     fn refuse(&self, span: Range<usize>, message: &str) -> Failure {
-        Failure::usage(format!("line {}: {message}", line_at(self.text.as_bytes(), span.start)))
+        let line = line_at(self.text.as_bytes(), span.start);
+        let found = self.text.lines().nth(line - 1).and_then(invisible::find);
+        Failure::usage(match found {
+            Some(found) => format!("line {line}: {message}; the line has {found}"),
+            None => format!("line {line}: {message}"),
+        })
     }
 }

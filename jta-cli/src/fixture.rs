@@ -6,6 +6,8 @@ use jta_activemq::{ActiveMqClient, Message};
 use jta_mysql::{MySqlClient, Queryable};
 use jta_postgres::PgClient;
 use jta_redb::{Outcome, RedbClient, RedbSource};
+use jta_rusqlite::SqliteClient;
+use jta_rusqlite::rusqlite::OptionalExtension;
 use jta_tck::{
     Capabilities, Capability, FixtureResult, ResourceFixture, ResourceSuite, Unsupported,
 };
@@ -29,6 +31,7 @@ pub(crate) fn suite(resource: &Resource) -> FixtureResult<ResourceSuite> {
         Source::ActiveMq(source) => ResourceSuite::new(Fixture(source)),
         Source::Redb(source) => ResourceSuite::new(Fixture(source)),
         Source::Peer(source) => ResourceSuite::new(Fixture(source)),
+        Source::Sqlite(source) => ResourceSuite::new(Fixture(source)),
         Source::Jdbc(source) => crate::jdbc::suite(source, &resource.address)?,
     })
 }
@@ -160,6 +163,29 @@ impl Store for MySqlClient {
 
     fn perform(&mut self, act: Act) -> FixtureResult {
         Ok(self.query_drop(act.sql())?)
+    }
+}
+
+impl Store for SqliteClient {
+    fn capabilities() -> Capabilities {
+        sql_capabilities()
+            .with(Capability::SingleWriter)
+            .without(Capability::Interleave, "a connection holds one transaction")
+            .without(Capability::DuplicateCheck, "a transaction belongs to its connection")
+            .without(Capability::DeadlockDetection, "there is only one lock")
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> FixtureResult {
+        Ok(self.execute("REPLACE INTO jta_tck VALUES (?, ?)", [key, value]).map(drop)?)
+    }
+
+    fn value(&mut self, key: &str) -> FixtureResult<Option<String>> {
+        let query = "SELECT value FROM jta_tck WHERE name = ?";
+        Ok(self.query_row(query, [key], |row| row.get(0)).optional()?)
+    }
+
+    fn perform(&mut self, act: Act) -> FixtureResult {
+        Ok(self.execute_batch(act.sql())?)
     }
 }
 

@@ -45,6 +45,7 @@ mod config;
 mod drill;
 mod failure;
 mod fixture;
+mod invisible;
 mod jdbc;
 mod log;
 mod output;

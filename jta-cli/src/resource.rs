@@ -9,6 +9,7 @@ use jta_jdbc::JdbcSource;
 use jta_mysql::MySqlSource;
 use jta_postgres::PgSource;
 use jta_redb::RedbSource;
+use jta_rusqlite::SqliteSource;
 use jta_xa::{RecoverySource, XaCode, XaError, XaResource, XaResult};
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +29,7 @@ pub(crate) enum Address {
     ActiveMq(String),
     Peer(PeerAddress),
     Redb(PathBuf),
+    Sqlite(PathBuf),
     Jdbc(JdbcAddress),
 }
 
@@ -45,6 +47,7 @@ pub(crate) enum Source {
     ActiveMq(ActiveMqSource),
     Peer(PeerSource),
     Redb(RedbSource),
+    Sqlite(SqliteSource),
     Jdbc(JdbcSource),
 }
 
@@ -73,14 +76,12 @@ impl Address {
             "mysql" | "mariadb" => (verdict(MySqlSource::new(&url)), Self::MySql(url)),
             "http" | "https" => (Ok(()), Self::Peer(PeerAddress::parse(&url)?)),
             "activemq" => (verdict(ActiveMqSource::new(&url)), Self::ActiveMq(url)),
-            "redb" => match rest.strip_prefix("//").unwrap_or(rest) {
-                "" => return Err(Failure::usage("redb: needs the path of a file after it")),
-                path => (Ok(()), Self::Redb(base.join(path))),
-            },
+            "redb" => (Ok(()), Self::Redb(file(&scheme, rest, base)?)),
+            "sqlite" => (Ok(()), Self::Sqlite(file(&scheme, rest, base)?)),
             _ => {
                 return Err(Failure::usage(
                     "the URL must begin with postgres://, postgresql://, mysql://, mariadb://, \
-                     activemq://, http://, https://, redb: or jdbc:",
+                     activemq://, http://, https://, redb:, sqlite: or jdbc:",
                 ));
             }
         };
@@ -94,8 +95,22 @@ impl Address {
             Self::Peer(_) => "http",
             Self::ActiveMq(_) => "activemq",
             Self::Redb(_) => "redb",
+            Self::Sqlite(_) => "sqlite",
             Self::Jdbc(_) => "jdbc",
         }
+    }
+}
+
+/// The path in the URL of an embedded store.
+fn file(scheme: &str, rest: &str, base: &Path) -> Result<PathBuf> {
+    match rest.strip_prefix("//").unwrap_or(rest) {
+        "" | ":memory:" => {
+            Err(Failure::usage(format!("{scheme}: needs the path of a file after it")))
+        }
+        path if scheme == "sqlite" && path.contains('?') => {
+            Err(Failure::usage("sqlite: takes only a path; remove the `?` and what follows it"))
+        }
+        path => Ok(base.join(path)),
     }
 }
 
@@ -118,7 +133,8 @@ impl Resource {
                 true => failure,
                 false => failure.of(format_args!("resource {name:?}")),
             })?;
-        Ok(Self { name: name.to_owned(), address, last_resource: false })
+        let last_resource = matches!(address, Address::Sqlite(_));
+        Ok(Self { name: name.to_owned(), address, last_resource })
     }
 
     /// Reads `NAME=URL`. Where no log has to know the name, a bare URL is named for its kind.
@@ -152,6 +168,7 @@ impl Resource {
             Address::Redb(path) => {
                 RedbSource::open(path).map(Source::Redb).map_err(|e| refused(e.into()))
             }
+            Address::Sqlite(path) => SqliteSource::open(path).map(Source::Sqlite),
             Address::Jdbc(address) => {
                 address.source().map(Source::Jdbc).map_err(|e| refused(e.into()))
             }
@@ -177,20 +194,25 @@ impl Resource {
                     .map(Source::Redb)
                     .map_err(|error| XaError::new(XaCode::RM_ERR, error));
             }
+            if let Address::Sqlite(path) = &resource.address {
+                return SqliteSource::open_for_inspection(path).map(Source::Sqlite);
+            }
             Ok(match resource.open()? {
                 Source::Postgres(source) => Source::Postgres(source.for_inspection()),
                 Source::MySql(source) => Source::MySql(source.for_inspection()),
                 peer @ Source::Peer(_) => peer,
                 Source::ActiveMq(source) => Source::ActiveMq(source.for_inspection()),
                 Source::Jdbc(source) => Source::Jdbc(source.for_inspection()),
-                store @ Source::Redb(_) => store,
+                store @ (Source::Redb(_) | Source::Sqlite(_)) => store,
             })
         })
     }
 
     fn existing(&self, open: impl FnOnce(&Self) -> XaResult<Source>) -> Named {
         let opened = match &self.address {
-            Address::Redb(path) if path.try_exists().is_ok_and(|exists| !exists) => {
+            Address::Redb(path) | Address::Sqlite(path)
+                if path.try_exists().is_ok_and(|exists| !exists) =>
+            {
                 Err(XaError::new(XaCode::RM_FAIL, format!("there is no store at {path:?}")))
             }
             _ => open(self),
@@ -209,6 +231,7 @@ impl Source {
             Self::Peer(source) => Arc::new(source),
             Self::ActiveMq(source) => Arc::new(source),
             Self::Redb(source) => Arc::new(source),
+            Self::Sqlite(source) => Arc::new(source),
             Self::Jdbc(source) => Arc::new(source),
         }
     }

@@ -58,11 +58,20 @@ impl Setup {
                 return Err(Failure::usage("--last-resource takes the NAME of a resource"));
             }
         }
-        let unable = |r: &&Resource| !matches!(r.address, Address::Postgres(_) | Address::MySql(_));
+        let is_sqlite = |r: &Resource| matches!(r.address, Address::Sqlite(_));
+        if let Some(sqlite) = self.resources.iter().find(|r| is_sqlite(r) && !r.last_resource) {
+            let name = &sqlite.name;
+            return Err(Failure::usage(format!(
+                "resource {name:?} must be the last resource, because SQLite cannot prepare"
+            )));
+        }
+        let unable = |r: &&Resource| {
+            !is_sqlite(r) && !matches!(r.address, Address::Postgres(_) | Address::MySql(_))
+        };
         match self.resources.iter().filter(|resource| resource.last_resource).find(unable) {
             Some(Resource { name, .. }) => Err(Failure::usage(format!(
                 "resource {name:?} cannot be the last resource: that takes an SQL database \
-                 with a postgres:// or mysql:// URL"
+                 with a postgres://, mysql:// or sqlite: URL"
             ))),
             None => Ok(self),
         }

@@ -19,6 +19,10 @@ pub(crate) fn create(source: &Source, definition: &str) -> Result<(), BoxError> 
             ensure(&format!("{definition} ENGINE=InnoDB"), |sql| Ok(client.query_drop(sql)?))
         }
         Source::Peer(_) => Ok(()),
+        Source::Sqlite(source) => {
+            let client = source.connect()?.client(Gate::open());
+            ensure(definition, |sql| Ok(client.execute_batch(sql)?))
+        }
         Source::Jdbc(source) => crate::jdbc::create_table(source, definition),
         Source::ActiveMq(_) | Source::Redb(_) => Ok(()),
     }

@@ -11,6 +11,7 @@ use jta_mysql::{MySqlSource, Queryable};
 use jta_pool::{AsyncPool, Pool};
 use jta_postgres::{AsyncPgSource, PgSource};
 use jta_redb::RedbSource;
+use jta_rusqlite::{SqliteSource, rusqlite};
 use jta_sqlx::sqlx;
 use jta_tm::Manager;
 use jta_xa::{AsyncXaDataSource, BoxError, Gate, XaConnection, XaDataSource};
@@ -45,6 +46,7 @@ pub(super) enum Writer {
     ActiveMq(Pool<ActiveMqSource>),
     Peer(Peer),
     Redb(Pool<RedbSource>),
+    Sqlite(Pool<SqliteSource>),
     Jdbc(Pool<JdbcSource>),
     AsyncJdbc(AsyncPool<AsyncJdbcSource>),
     AsyncPostgres(AsyncPool<AsyncPgSource>),
@@ -67,6 +69,7 @@ impl Pools<'_> {
             Source::Peer(source) => Writer::Peer(Peer::new(self.manager, name, source)?),
             Source::ActiveMq(source) => Writer::ActiveMq(self.pool(name, source)?),
             Source::Redb(source) => Writer::Redb(self.pool(name, source)?),
+            Source::Sqlite(source) => Writer::Sqlite(self.pool(name, source)?),
             Source::Jdbc(source) => Writer::Jdbc(self.pool(name, source)?),
         })
     }
@@ -96,7 +99,7 @@ impl Pools<'_> {
             Address::Jdbc(address) => {
                 Writer::AsyncJdbc(self.async_pool(name, address.source()?.into()).await?)
             }
-            Address::Redb(_) => self.blocking(name, blocking)?,
+            Address::Redb(_) | Address::Sqlite(_) => self.blocking(name, blocking)?,
         })
     }
 
@@ -126,6 +129,7 @@ impl Writer {
             Self::Redb(pool) => {
                 pool.get()?.put(format!("{REDB_PREFIX}{id}"), amount.to_string())?
             }
+            Self::Sqlite(pool) => drop(pool.get()?.execute(MYSQL_INSERT, (id, amount))?),
             Self::Jdbc(pool) => drop(pool.get()?.execute(JDBC_INSERT, &[&id, &amount])?),
             _ => return Err("an async pool needs a task".into()),
         }
@@ -148,6 +152,8 @@ impl Writer {
             Self::AsyncJdbc(pool) => {
                 pool.get().await?.execute(JDBC_INSERT, &[&id, &amount]).await?;
             }
+            // It waits for the write lock, whose holder needs a worker to go on.
+            Self::Sqlite(_) => tokio::task::block_in_place(|| self.insert(id, amount))?,
             blocking => blocking.insert(id, amount)?,
         }
         Ok(())
@@ -189,6 +195,11 @@ fn read_once(source: &Source, run: &str) -> Result<Rows, BoxError> {
             rows.iter().map(|row| Ok((row.get(0)?, row.get(1)?))).collect()
         }
         Source::Peer(source) => super::routes::rows_at(source, run),
+        Source::Sqlite(source) => source.connect()?.client(Gate::open()).with(|db| {
+            let mut query = db.prepare("SELECT id, amount FROM jta_drill WHERE id LIKE ?")?;
+            let rows = query.query_map([pattern], |row| row.try_into())?;
+            Ok(rows.collect::<rusqlite::Result<_>>()?)
+        }),
         Source::ActiveMq(source) => {
             let messages =
                 source.connect()?.client(Gate::open()).browse(&queue(run), usize::MAX)?;

@@ -139,6 +139,37 @@ fn a_fault_in_a_configuration_is_named_with_its_line() {
 }
 
 #[test]
+fn a_character_that_cannot_be_seen_is_named_where_it_breaks_a_configuration() {
+    let dir = site();
+    for (text, found) in [
+        ("\nlog\u{a0}= 'log'", "a no-break space (U+00A0) in column 4"),
+        ("\nlog =\u{202f}'log'", "a no-break space (U+202F) in column 6"),
+        ("\n\u{feff}log = 'log'", "a byte-order mark (U+FEFF) in column 1"),
+        ("\nlog = \u{201c}log\u{201d}", "a curly quote (U+201C) in column 7"),
+        ("[resources.a]\nurl = '\u{200b}redb:a'", "a zero-width space (U+200B) in column 8"),
+        ("[resources.a]\nurl_env = 'PATH\u{3000}'", "an unusual space (U+3000) in column 16"),
+    ] {
+        dir.write("jta.toml", text);
+        dir.jta("list --config jta.toml").exits(2).says("jta.toml: line 2: ").says(found);
+    }
+    dir.write("site/jta.toml", format!("# a\u{a0}comment\n{CONFIG}"));
+    dir.jta("recover --config site/jta.toml").exits(0);
+}
+
+#[test]
+fn sqlite_is_always_the_last_resource_and_only_a_drill_or_the_suite_creates_its_file() {
+    let dir = site();
+    dir.jta("check --resource sqlite:a.db").exits(1).says("there is no store");
+    dir.jta("check --resource sqlite::memory:").exits(2).says("needs the path of a file");
+    dir.jta("check --resource sqlite://a.db?mode=rwc").exits(2).says("takes only a path");
+    let two = "--resource a=sqlite:a.db --resource b=postgres://127.0.0.1:1/b";
+    dir.jta(&format!("drill {two} --last-resource b")).exits(2).says("SQLite cannot prepare");
+    assert!(!dir.path("a.db").exists());
+    dir.jta("tck --resource sqlite:a.db --only marker").exits(0);
+    dir.jta("check --resource sqlite:a.db").exits(0).says("fit as a last resource");
+}
+
+#[test]
 fn urls_work_as_people_paste_them() {
     let (dir, pair) = (site(), Pair::new());
     let [a, b] = pair.0.each_ref().map(|db| format!("127.0.0.1:{}/{}", db.port(), db.name()));

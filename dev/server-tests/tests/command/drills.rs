@@ -64,6 +64,34 @@ mod sized {
         holds(&Pair::new(), &Postgres::shared().database().url(), "--lease 1");
     }
 
+    fn holds_with_sqlite(journal_mode: &str, more: &str) {
+        let (pair, folder) = (Pair::new(), WorkDir::new());
+        let file = folder.path("s.db");
+        let sqlite = jta_rusqlite::rusqlite::Connection::open(&file).unwrap();
+        sqlite.execute_batch(&format!("PRAGMA journal_mode = {journal_mode}")).unwrap();
+        let (dir, _) =
+            drill(&pair, "log", &format!("--resource s=sqlite:{} {more}", file.display()));
+        let mut sums = pair.audit(&log_id(&dir, "log"), &dir.lines("acks"));
+        let mut query = sqlite.prepare("SELECT id, amount FROM jta_drill").unwrap();
+        let rows = query.query_map([], |row| <(String, i64)>::try_from(row)).unwrap();
+        let rows: Vec<_> = rows.map(Result::unwrap).collect();
+        assert_eq!(rows.len(), sums.len());
+        for (id, amount) in rows.into_iter().chain(drill_rows(&pair.0[1])) {
+            *sums.get_mut(&id).unwrap() += amount;
+        }
+        assert!(sums.values().all(|sum| *sum == 0));
+    }
+
+    #[test]
+    fn the_drill_holds_with_sqlite_and_its_rollback_journal() {
+        holds_with_sqlite("DELETE", "");
+    }
+
+    #[test]
+    fn the_async_drill_holds_with_sqlite_and_its_write_ahead_log() {
+        holds_with_sqlite("WAL", "--async");
+    }
+
     fn holds_with_a_queue(more: &str) {
         let (pair, url) =
             (Pair::new(), format!("activemq://127.0.0.1:{}", ActiveMq::shared().port()));
