@@ -70,6 +70,8 @@ pub enum Cause {
     Limit,
     /// The manager is draining, or has shut down.
     Shutdown,
+    /// The manager chose the transaction to end a deadlock. The message shows the cycle.
+    Deadlock,
 }
 
 /// One resource's part in an [`Error`].

@@ -37,6 +37,7 @@
 //! assert_eq!(Status::Committed.number(), 3);
 //! ```
 
+mod borrower;
 mod enlister;
 mod error;
 mod manager;
@@ -46,6 +47,7 @@ mod status;
 mod synchronization;
 mod transaction;
 
+pub use borrower::Borrower;
 pub use enlister::Enlister;
 pub use error::{Cause, Error, ErrorKind, Fault, Result};
 pub use jta_xa;

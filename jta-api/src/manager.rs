@@ -1,9 +1,9 @@
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use jta_xa::{AsyncRecoverySource, BoxFuture, Characteristics, RecoverySource, TransactionId};
 
-use crate::{AsyncTransaction, Error, ErrorKind, Receipt, Result, Status, Transaction};
+use crate::{AsyncTransaction, Borrower, Error, ErrorKind, Receipt, Result, Status, Transaction};
 
 /// Begins and ends the calling thread's transaction.
 ///
@@ -120,6 +120,13 @@ pub trait TransactionManager: UserTransaction {
     /// that retries runs it again. An unknown id is ignored. The default does nothing.
     fn note_conflict(&self, transaction: &TransactionId, error: &Error) {
         let _ = (transaction, error);
+    }
+
+    /// Tells the manager that the caller's transaction, and those that it has
+    /// [set aside](Self::set_aside), cannot end before `borrower` goes on. That holds for as long as
+    /// `borrower` lives. `pool` is the name of its resource. The default does nothing.
+    fn note_borrower(&self, pool: &str, borrower: Weak<dyn Borrower>) {
+        let _ = (pool, borrower);
     }
 }
 
@@ -242,6 +249,10 @@ impl<M: TransactionManager + ?Sized> TransactionManager for Arc<M> {
 
     fn note_conflict(&self, transaction: &TransactionId, error: &Error) {
         (**self).note_conflict(transaction, error);
+    }
+
+    fn note_borrower(&self, pool: &str, borrower: Weak<dyn Borrower>) {
+        (**self).note_borrower(pool, borrower);
     }
 }
 

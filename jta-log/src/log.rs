@@ -167,6 +167,20 @@ pub trait Log: Send + Sync + 'static {
         Err(no_holds())
     }
 
+    /// For a log that several instances share: shows this instance's `report` of its lock waits to
+    /// the others, in place of its last one, and returns theirs of the last few seconds. A manager
+    /// calls it only while a statement waits, to find deadlocks among instances.
+    ///
+    /// The bytes mean nothing to the log, and need not be durable. The others must be able to read
+    /// `report` once the call has returned. The default returns none.
+    ///
+    /// # Errors
+    /// If the log is out of reach, or its account lacks a privilege.
+    fn exchange_waits(&self, report: &[u8]) -> Result<Vec<Vec<u8>>, LogError> {
+        let _ = report;
+        Ok(Vec::new())
+    }
+
     /// Flushes, and gives the log up for another instance. Later calls fail with `Closed`; closing
     /// twice is no error.
     ///
@@ -227,6 +241,10 @@ impl<L: Log + ?Sized> Log for Box<L> {
 
     fn release_hold(&self) -> Result<(), LogError> {
         L::release_hold(self)
+    }
+
+    fn exchange_waits(&self, report: &[u8]) -> Result<Vec<Vec<u8>>, LogError> {
+        L::exchange_waits(self, report)
     }
 
     fn close(&self) -> Result<(), LogError> {

@@ -15,6 +15,8 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
+use jta_xa::TransactionId;
+
 pub(crate) use deadlock::Deadlock;
 pub(crate) use scheduler::{Caller, Owner, State};
 use scheduler::{PoolId, RequestId, Scheduler};
@@ -78,6 +80,19 @@ pub(crate) struct Permit {
     request: RequestId,
 }
 
+/// A view of a request, which may outlive it.
+pub(crate) struct Queued {
+    process: &'static Process,
+    request: RequestId,
+}
+
+impl Queued {
+    /// See [`Scheduler::holders`].
+    pub(crate) fn holders(&self) -> Vec<TransactionId> {
+        self.process.with(|scheduler| scheduler.holders(self.request)).unwrap_or_default()
+    }
+}
+
 impl Permits {
     pub(crate) fn new(size: usize) -> Arc<Self> {
         let process = Process::current();
@@ -125,6 +140,10 @@ impl Permit {
         // The scheduler swaps the wakers, so that none is cloned or dropped under its lock.
         let mut waker = Some(waker.clone());
         self.permits.process.with(|scheduler| scheduler.poll(self.request, &mut waker))
+    }
+
+    pub(crate) fn queued(&self) -> Queued {
+        Queued { process: self.permits.process, request: self.request }
     }
 
     /// See [`Scheduler::review`].

@@ -9,7 +9,8 @@ use jta_api::{
     ErrorKind, Fault, Result, Status, TransactionManager,
 };
 use jta_xa::{
-    AsyncXaConnection, AsyncXaDataSource, BoxError, BoxFuture, Gate, XaCode, XaError, XaResult,
+    AsyncXaConnection, AsyncXaDataSource, AsyncXaResource, BoxError, BoxFuture, Gate,
+    SessionActivity, XaCode, XaError, XaResult,
 };
 use tokio::runtime::Handle;
 
@@ -209,6 +210,10 @@ impl<S: AsyncXaDataSource> Mode for Tokio<S> {
 
     fn session_generation(connection: &S::Connection) -> u64 {
         connection.session_generation()
+    }
+
+    fn local_activity(connection: &S::Connection) -> Option<SessionActivity> {
+        connection.session_activity(None)
     }
 
     fn client(connection: &S::Connection, gate: Gate) -> Self::Client {

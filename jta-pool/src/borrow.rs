@@ -7,6 +7,7 @@ use jta_api::{Cause, Error, ErrorKind, Fault, Result, Status, Transaction};
 use jta_xa::{XaCode, XaError};
 
 use crate::admission::{Caller, Deadlock, Permit, State};
+use crate::blocked;
 use crate::builder::Settings;
 use crate::connections::{Checkout, Failure};
 use crate::enlistment::Enlistment;
@@ -75,7 +76,7 @@ impl<'a, M: Mode> Borrow<'a, M> {
     }
 
     async fn wait_for_permit(&self) -> Result<Permit> {
-        let Shared { mode, connections, .. } = self.pool;
+        let Shared { name, mode, connections, .. } = self.pool;
         let Settings { max_size, wait_limit, .. } = connections.settings;
         let caller = Caller {
             transaction: self.transaction.map(Transaction::id),
@@ -83,6 +84,7 @@ impl<'a, M: Mode> Borrow<'a, M> {
             context: M::context(),
         };
         let (permit, mut state) = connections.permits.request(caller, self.began);
+        let mut shown = None;
         while state == State::Waiting {
             let left = wait_limit.saturating_sub(self.began.elapsed());
             if !left.is_zero() {
@@ -90,6 +92,9 @@ impl<'a, M: Mode> Borrow<'a, M> {
                 self.check_active()?;
             }
             state = permit.review(wait_limit);
+            if state == State::Waiting {
+                shown.get_or_insert_with(|| blocked::show(mode.manager(), name, permit.queued()));
+            }
             if left.is_zero() && state == State::Waiting {
                 let predicate = format!(
                     "is exhausted: none of its {max_size} connections came free in {wait_limit:?}"

@@ -69,9 +69,10 @@
 //! - If transactions do deadlock before the pools have learned their order, the borrow of the
 //!   youngest fails at once. That transaction rolls back, and `run_retrying` runs it again.
 //!
-//! A pool cannot see row locks, and cannot be sure who has a client that was borrowed outside a
-//! transaction or in one that was suspended by hand. Reservations prevent the usual deadlocks
-//! through those. Any other lasts until the [wait limit](Builder::wait_limit).
+//! A pool cannot see row locks. It shows its waits to the manager, which ends the deadlocks that run
+//! through both. Nor can it be sure who has a client that was borrowed outside a transaction or in
+//! one that was suspended by hand. Reservations prevent the usual deadlocks through those. Any other
+//! lasts until the [wait limit](Builder::wait_limit).
 //!
 //! # Health
 //!
@@ -102,6 +103,7 @@
 mod admission;
 #[cfg(feature = "tokio")]
 mod async_pool;
+mod blocked;
 mod borrow;
 mod builder;
 mod connections;

@@ -3,7 +3,7 @@ use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use jta_api::{Result, Transaction, TransactionManager};
-use jta_xa::{Gate, XaResult};
+use jta_xa::{Gate, SessionActivity, XaResult};
 
 use crate::admission::Owner;
 use crate::enlistment::Release;
@@ -12,7 +12,7 @@ use crate::enlistment::Release;
 /// way to wait. The pool is written once, as async code over this trait. The blocking mode does its
 /// work before it returns a future, so there the first poll is the last.
 pub(crate) trait Mode: Sized + Send + Sync + 'static {
-    type Connection: Send + Sync;
+    type Connection: Send + Sync + 'static;
     type Client: 'static;
     type Transaction: Transaction + ?Sized;
 
@@ -58,6 +58,9 @@ pub(crate) trait Mode: Sized + Send + Sync + 'static {
     fn is_reusable(connection: &Self::Connection) -> bool;
 
     fn session_generation(connection: &Self::Connection) -> u64;
+
+    /// What the connection is doing outside any transaction.
+    fn local_activity(connection: &Self::Connection) -> Option<SessionActivity>;
 
     fn client(connection: &Self::Connection, gate: Gate) -> Self::Client;
 

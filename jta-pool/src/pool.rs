@@ -7,7 +7,7 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use jta_api::{Enlister, Result, Status, Synchronization, Transaction, TransactionManager};
-use jta_xa::{BoxError, Gate, XaConnection, XaDataSource, XaResult};
+use jta_xa::{BoxError, Gate, SessionActivity, XaConnection, XaDataSource, XaResource, XaResult};
 
 use crate::admission::Owner;
 use crate::enlistment::Release;
@@ -221,6 +221,10 @@ impl<S: XaDataSource> Mode for Blocking<S> {
 
     fn session_generation(connection: &S::Connection) -> u64 {
         connection.session_generation()
+    }
+
+    fn local_activity(connection: &S::Connection) -> Option<SessionActivity> {
+        connection.session_activity(None)
     }
 
     fn client(connection: &S::Connection, gate: Gate) -> Self::Client {

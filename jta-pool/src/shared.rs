@@ -7,6 +7,7 @@ use jta_api::{Cause, Error, ErrorKind, Result, Status, Synchronization, Transact
 use jta_xa::{Gate, TransactionId, XaCode, XaError, XaResult};
 
 use crate::Stats;
+use crate::blocked::LocalStatement;
 use crate::borrow::Borrow;
 use crate::builder::Settings;
 use crate::connections::Connections;
@@ -46,9 +47,13 @@ impl<M: Mode> Shared<M> {
         let Some(transaction) = transaction else {
             let checkout = borrow.check_out().await?;
             let connection = Arc::clone(&checkout.connection);
+            let statement = LocalStatement::default();
             let gate = Gate::new(move || {
-                let _held = &checkout;
-                pool.check_client(None)
+                // This takes all of the checkout, and so keeps it until the client is dropped.
+                let held = &checkout;
+                pool.check_client(None)?;
+                statement.begin(&pool.mode, &pool.name, &held.connection);
+                Ok(())
             });
             return Ok(M::client(&connection, gate));
         };
@@ -90,8 +95,12 @@ impl<M: Mode> Shared<M> {
                     _ => XaCode::PROTO,
                 };
                 let error = self.too_late(&*current);
-                let timed_out = error.cause() == Some(Cause::Timeout);
-                return Err(XaError::new(if timed_out { XaCode::RB_TIMEOUT } else { code }, error));
+                let code = match error.cause() {
+                    Some(Cause::Timeout) => XaCode::RB_TIMEOUT,
+                    Some(Cause::Deadlock) => XaCode::RB_DEADLOCK,
+                    _ => code,
+                };
+                return Err(XaError::new(code, error));
             }
             (Some(owner), Some(current)) => {
                 format!("in transaction {owner}, but the caller is in transaction {}", current.id())

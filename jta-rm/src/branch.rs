@@ -1,6 +1,6 @@
 use std::time::{Instant, SystemTime};
 
-use jta_xa::{XaCode, XaError, Xid};
+use jta_xa::{LockOwner, SessionActivity, XaCode, XaError, Xid};
 
 use crate::{Outcome, StopSignal};
 
@@ -61,6 +61,9 @@ pub(crate) struct Branch<W> {
     pub(crate) phase: Phase,
     pub(crate) work: Option<W>,
     pub(crate) holder: Option<Holder>,
+    /// When its work was last checked out.
+    pub(crate) held_since: Instant,
+    pub(crate) lock_owner: Option<LockOwner>,
     pub(crate) stop: StopSignal,
     /// The live connections that have worked for it, until it is prepared.
     pub(crate) members: Vec<(ConnectionId, Association)>,
@@ -75,6 +78,8 @@ impl<W> Branch<W> {
             phase,
             work,
             holder: None,
+            held_since: Instant::now(),
+            lock_owner: None,
             stop: StopSignal::default(),
             members: Vec::new(),
             deadline: None,
@@ -95,6 +100,11 @@ impl<W> Branch<W> {
             Phase::RollbackOnly(cause) => Some(cause.clone()),
             _ => None,
         }
+    }
+
+    pub(crate) fn activity(&self) -> Option<SessionActivity> {
+        let running_for = self.holder.map(|_| self.held_since.elapsed());
+        Some(SessionActivity::new(self.lock_owner.clone()?, running_for))
     }
 
     pub(crate) fn is_recoverable(&self) -> bool {

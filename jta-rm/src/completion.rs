@@ -1,7 +1,7 @@
 //! The ways in which a branch ends. Each checks out the work from the table, calls the storage, and
 //! writes the result back; other calls for the same branch wait meanwhile.
 
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use jta_xa::{Vote, XaCode, XaError, XaResult, Xid};
 
@@ -20,7 +20,7 @@ impl<W> Table<W> {
         let branch = self.branch(id)?;
         let work = branch.work.take();
         if work.is_some() {
-            branch.holder = Some(to);
+            (branch.holder, branch.held_since) = (Some(to), Instant::now());
         }
         Ok(work.map(|work| (id, work)))
     }

@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 use jta_xa::{
-    Characteristics, Flags, Gate, ResourceInfo, Savepoints, Vote, XaCode, XaConnection, XaError,
-    XaResource, XaResult, Xid,
+    Characteristics, Flags, Gate, LockWait, ResourceInfo, Savepoints, SessionActivity, Vote,
+    XaCode, XaConnection, XaError, XaResource, XaResult, Xid,
 };
 
 use crate::branch::{Association, Branch, BranchId, ConnectionId, Holder, Phase};
@@ -45,9 +45,12 @@ impl<S: Storage> SharedConnection<S> {
             Ok(Some((id, stop)))
         })?;
         let begun = deadline.map_or(Ok(()), |_| self.manager.watch_deadlines()).and_then(|()| {
-            let work = self.monitor().call(|storage| match declared {
-                Some(declared) if !declared.is_default() => storage.begin_with(stop, declared),
-                _ => storage.begin(stop),
+            let work = self.monitor().call(|storage| {
+                let work = match declared {
+                    Some(declared) if !declared.is_default() => storage.begin_with(stop, declared),
+                    _ => storage.begin(stop),
+                }?;
+                Ok((storage.lock_owner(&work), work))
             });
             work.map_err(|error| match error.0.code() {
                 XaCode::INVAL => error.0,
@@ -55,7 +58,10 @@ impl<S: Storage> SharedConnection<S> {
             })
         });
         self.monitor().update(|table| match begun {
-            Ok(work) => {
+            Ok((lock_owner, work)) => {
+                if let Ok(branch) = table.branch(id) {
+                    branch.lock_owner = lock_owner;
+                }
                 table.check_in(id, Some(work));
                 Ok(id)
             }
@@ -221,6 +227,19 @@ impl<S: Storage> XaResource for Connection<S> {
 
     fn savepoints(&self) -> Option<&dyn Savepoints> {
         S::HAS_SAVEPOINTS.then_some(self)
+    }
+
+    fn session_activity(&self, xid: Option<&Xid>) -> Option<SessionActivity> {
+        let mut table = self.monitor().lock();
+        match xid {
+            Some(xid) => table.find(xid).and_then(|id| table.branch(id)).ok()?.activity(),
+            None => table.running_local(self.shared.id)?.activity(),
+        }
+    }
+
+    fn lock_waits(&self) -> XaResult<Vec<LockWait>> {
+        let waits = self.monitor().call(|storage| Ok(storage.lock_waits()));
+        waits.map_err(|error| unchanged(error, XaCode::RM_ERR))
     }
 
     fn prepared_at(&self, xid: &Xid) -> Option<SystemTime> {

@@ -1,6 +1,6 @@
 use std::time::SystemTime;
 
-use jta_xa::{Characteristics, ResourceInfo, Vote, Xid};
+use jta_xa::{Characteristics, LockOwner, LockWait, ResourceInfo, Vote, Xid};
 
 use crate::{Session, StopSignal, StorageError};
 
@@ -216,6 +216,20 @@ pub trait Storage: Sized + Send + Sync + 'static {
     /// prepared. The default drops it.
     fn release(&self, work: Self::Work) {
         drop(work);
+    }
+
+    /// The name that [`lock_waits`](Self::lock_waits) gives a piece of work that has just begun.
+    /// Supply the two together, and a manager finds the deadlocks that span this storage and other
+    /// resources. The default has none.
+    fn lock_owner(&self, work: &Self::Work) -> Option<LockOwner> {
+        let _ = work;
+        None
+    }
+
+    /// Which work waits for which now, as [`XaResource::lock_waits`](jta_xa::XaResource::lock_waits)
+    /// describes. The default lists nothing.
+    fn lock_waits(&self) -> Vec<LockWait> {
+        Vec::new()
     }
 
     /// Makes every call that is waiting look at its [`StopSignal`] again. The default does nothing,

@@ -85,6 +85,12 @@ impl<W> Table<W> {
         self.xids.iter().filter_map(|(xid, id)| Some((xid, self.branches.get(id)?)))
     }
 
+    /// The local work in which a statement of `connection` is running.
+    pub(crate) fn running_local(&self, connection: ConnectionId) -> Option<&Branch<W>> {
+        let holder = Some(Holder::Statement(connection));
+        self.branches.values().find(|branch| branch.xid.is_none() && branch.holder == holder)
+    }
+
     pub(crate) fn insert(&mut self, branch: Branch<W>) -> BranchId {
         self.serial += 1;
         let id = BranchId(self.serial);

@@ -11,6 +11,7 @@ pub(crate) struct Config {
     pub(crate) automatic_recovery: bool,
     pub(crate) snapshot_hold: Duration,
     pub(crate) snapshot_wait: Duration,
+    pub(crate) deadlock_detection: bool,
 }
 
 impl Default for Config {
@@ -23,6 +24,7 @@ impl Default for Config {
             automatic_recovery: true,
             snapshot_hold: Duration::from_secs(1),
             snapshot_wait: Duration::from_secs(5),
+            deadlock_detection: true,
         }
     }
 }

@@ -26,6 +26,10 @@ pub(crate) const MAX_UNKNOWN_WRITES: usize = 10_000;
 pub(crate) const MAX_UNFINISHED_MARKERS: usize = 10_000;
 /// Transactions that readers remember to be stuck in their commit, beyond which a hold finds them.
 pub(crate) const MAX_STUCK_TRANSACTIONS: usize = 1_000;
+/// Lock waits of one resource that a look for deadlocks takes into account.
+pub(crate) const MAX_LOCK_WAITS: usize = 100_000;
+/// Bytes in the report of its waits that an instance shows to the others.
+pub(crate) const MAX_REPORT_SIZE: usize = 1 << 20;
 
 /// A kind of blocking work. Each has its own share of threads, so that no kind waits for another.
 /// The number is a resource's index in the registry.
@@ -36,6 +40,8 @@ pub(crate) enum Lane {
     AfterCompletion,
     /// Checking a data source at registration, and closing it at shutdown.
     Sources,
+    /// Reading the transactions in flight, and searching the graph of their waits.
+    Deadlocks,
     /// The calls of the application's own transactions.
     Calls(u32),
     /// These free the threads that are stuck in the other lanes.

@@ -4,7 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use crate::characteristics::no_snapshots;
 use crate::{
-    AsyncMarkerStore, AsyncSavepoints, Characteristics, Flags, ResourceInfo, Vote, XaResult, Xid,
+    AsyncMarkerStore, AsyncSavepoints, Characteristics, Flags, LockWait, ResourceInfo,
+    SessionActivity, Vote, XaResult, Xid,
 };
 
 /// The future of an async trait method. It is boxed so that the traits work as `dyn`.
@@ -100,6 +101,17 @@ pub trait AsyncXaResource: Send + Sync {
     /// See [`XaResource::savepoints`](crate::XaResource::savepoints).
     fn savepoints(&self) -> Option<&dyn AsyncSavepoints> {
         None
+    }
+
+    /// See [`XaResource::session_activity`](crate::XaResource::session_activity).
+    fn session_activity(&self, xid: Option<&Xid>) -> Option<SessionActivity> {
+        let _ = xid;
+        None
+    }
+
+    /// See [`XaResource::lock_waits`](crate::XaResource::lock_waits). Cancelling changes nothing.
+    fn lock_waits(&self) -> BoxFuture<'_, XaResult<Vec<LockWait>>> {
+        Box::pin(ready(Ok(Vec::new())))
     }
 
     /// See [`XaResource::prepared_at`](crate::XaResource::prepared_at).

@@ -13,6 +13,7 @@
 //! | take part without XA, as the last resource | [`MarkerStore`] |
 //! | undo part of a branch, for a nested scope | [`Savepoints`] |
 //! | make a branch read-only, or choose its isolation level | [`Characteristics`] |
+//! | let a manager find deadlocks across resources | [`LockWait`], [`SessionActivity`] |
 //! | end imported transactions | [`XaTerminator`] |
 //! | do the same in async code | [`AsyncXaResource`], [`AsyncXaDataSource`], [`AsyncXaConnection`], [`AsyncMarkerStore`], [`AsyncSavepoints`] |
 //!
@@ -48,6 +49,7 @@ mod resource;
 mod savepoint;
 mod source;
 mod terminator;
+mod wait;
 mod xid;
 
 pub use async_resource::{AsyncXaResource, BoxFuture};
@@ -65,4 +67,5 @@ pub use source::{
     XaDataSource,
 };
 pub use terminator::XaTerminator;
+pub use wait::{LockOwner, LockWait, SessionActivity};
 pub use xid::{TransactionId, Xid, XidError};

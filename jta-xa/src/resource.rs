@@ -1,7 +1,10 @@
 use std::time::{Duration, SystemTime};
 
 use crate::characteristics::no_snapshots;
-use crate::{Characteristics, Flags, MarkerStore, ResourceInfo, Savepoints, Vote, XaResult, Xid};
+use crate::{
+    Characteristics, Flags, LockWait, MarkerStore, ResourceInfo, Savepoints, SessionActivity, Vote,
+    XaResult, Xid,
+};
 
 /// A call that is on its way. Calling it waits for the answer.
 ///
@@ -181,9 +184,9 @@ pub trait XaResource: Send + Sync {
         Ok(false)
     }
 
-    /// Stops the work of a branch that has timed out, even while another thread is stuck in one of
-    /// its statements, or in `prepare`. That call fails, the branch's locks are freed, and the
-    /// branch can only roll back. The manager follows with `end` and `rollback`.
+    /// Stops the work of a branch that has timed out or lost a deadlock, even while another thread
+    /// is stuck in one of its statements, or in `prepare`. That call fails, the branch's locks are
+    /// freed, and the branch can only roll back. The manager follows with `end` and `rollback`.
     ///
     /// From then on no work of the application may succeed on this connection. The call can come
     /// late: if the connection no longer works for `xid`, or the branch is prepared, do nothing.
@@ -201,6 +204,32 @@ pub trait XaResource: Send + Sync {
     /// Does no I/O.
     fn savepoints(&self) -> Option<&dyn Savepoints> {
         None
+    }
+
+    /// What the connection is doing for a branch or, with `None`, for its local work. A manager asks
+    /// for [`lock_waits`](Self::lock_waits) only once this shows a statement that has run for long.
+    ///
+    /// It does no I/O, never waits for a statement, and comes from any thread. The default, `None`,
+    /// keeps the resource out of the search for deadlocks.
+    fn session_activity(&self, xid: Option<&Xid>) -> Option<SessionActivity> {
+        let _ = xid;
+        None
+    }
+
+    /// Lists who waits for whose locks, among all who use the resource. A manager calls it on a
+    /// connection of its own. The default lists nothing.
+    ///
+    /// # Implementors must
+    ///
+    /// - list only waits that existed at some moment of this call, and so none from a cache. A wait
+    ///   that is left out lasts until its timeout, but one too many can roll a transaction back;
+    /// - list a waiter in a queue with the holder of the lock, and not only with those ahead of it.
+    ///
+    /// # Errors
+    /// `XAER_RMERR`, naming any privilege that is missing; `XA_RETRY` if there is no fresh answer
+    /// just now; `XAER_RMFAIL`.
+    fn lock_waits(&self) -> XaResult<Vec<LockWait>> {
+        Ok(Vec::new())
     }
 
     /// When a branch of the latest scan was prepared, if the resource knows. Does no I/O.

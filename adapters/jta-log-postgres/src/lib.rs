@@ -77,6 +77,7 @@ mod reply;
 mod settings;
 mod subordinates;
 mod tables;
+mod wait_reports;
 mod worker;
 
 pub use builder::Builder;

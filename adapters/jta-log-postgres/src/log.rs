@@ -18,12 +18,14 @@ use crate::hold::Holder;
 use crate::lease::Lease;
 use crate::reply::{self, IdleTimer, NoReply, Pending, Reply};
 use crate::subordinates::{Query, Swap};
+use crate::wait_reports::WaitReports;
 use crate::worker::{Request, Shared, Worker, lost_thread, spawn};
 
 /// A log in PostgreSQL, as one instance has it open.
 ///
 /// It keeps one connection and one thread; from its first [hold](Log::hold) on, two more
-/// connections and one more thread. The decisions that wait at any moment go to the server
+/// connections and one more thread. It has another of each while the manager looks for a
+/// deadlock. The decisions that wait at any moment go to the server
 /// in one statement, which also renews the lease. Dropping it [closes](Log::close) it, and another
 /// instance can then take over at once.
 ///
@@ -48,6 +50,8 @@ pub struct PgLog {
     timer: Arc<IdleTimer>,
     /// Started by the first hold, from the settings beside it.
     holder: Mutex<(Database, Option<Holder>)>,
+    /// `None` once the log is closed.
+    wait_reports: Mutex<Option<WaitReports>>,
     process: forkguard::Guard,
 }
 
@@ -105,6 +109,7 @@ impl PgLog {
         let process = process.map_err(|error| LogError::new(LogErrorKind::Io, error))?;
         let (id, length, timer) = (lease.log(), lease.length(), Arc::clone(lease.timer()));
         let holder = Mutex::new((lease.database().another(), None));
+        let wait_reports = Mutex::new(Some(WaitReports::new(lease.database().another())));
         let (shared, (sender, requests)) = (Arc::<Shared>::default(), mpsc::channel());
         let (worker, (reply, closed)) = (Worker::new(lease, Arc::clone(&shared)), reply::pair());
         let handle = spawn(move || reply.send(worker.run(&requests)))?;
@@ -116,6 +121,7 @@ impl PgLog {
             worker: Mutex::new(Some(WorkerThread { handle, closed })),
             timer,
             holder,
+            wait_reports,
             process,
         })
     }
@@ -224,12 +230,22 @@ impl Log for PgLog {
         self.holder()?.release()
     }
 
+    fn exchange_waits(&self, report: &[u8]) -> Result<Vec<Vec<u8>>, LogError> {
+        self.check_process()?;
+        let reports = lock(&self.wait_reports)
+            .as_mut()
+            .ok_or_else(closed)?
+            .send(self.incarnation(), report)?;
+        reports.recv().map_err(|_| lost_thread())?
+    }
+
     fn close(&self) -> Result<(), LogError> {
         if self.check_process().is_err() {
             return Ok(());
         }
         lock(&self.requests).take();
         lock(&self.holder).1.take();
+        lock(&self.wait_reports).take();
         // The lock is held throughout, so that a second caller also waits for the end.
         let mut worker = lock(&self.worker);
         let Some(WorkerThread { handle, closed }) = worker.take() else { return Ok(()) };
@@ -268,6 +284,7 @@ impl Drop for PgLog {
             // The child has no such thread, which may have held the channels' locks at the fork.
             mem::forget((mem::take(&mut self.requests), mem::take(&mut self.worker)));
             mem::forget(self.holder.get_mut().map(|(_, holder)| holder.take()));
+            mem::forget(mem::take(&mut self.wait_reports));
         }
         // If this fails, the lease runs out instead.
         let _ = self.close();

@@ -11,7 +11,7 @@ use crate::database::Database;
 pub(crate) const FORMAT: i32 = 1;
 
 /// What the loser of a race to create the tables is told.
-const EXISTS: [SqlState; 4] = [
+pub(crate) const EXISTS: [SqlState; 4] = [
     SqlState::UNIQUE_VIOLATION,
     SqlState::DUPLICATE_TABLE,
     SqlState::DUPLICATE_OBJECT,
@@ -210,7 +210,7 @@ pub(crate) fn field<T: FromStr>(row: &SimpleQueryRow, at: usize) -> Result<T, Lo
     text.and_then(|text| text.parse().ok()).ok_or_else(|| damaged("gave a value of the wrong type"))
 }
 
-fn bytes(row: &SimpleQueryRow, at: usize) -> Result<Vec<u8>, LogError> {
+pub(crate) fn bytes(row: &SimpleQueryRow, at: usize) -> Result<Vec<u8>, LogError> {
     hex::decode(field::<String>(row, at)?)
         .map_err(|_| damaged("gave bytes that are not hexadecimal"))
 }

@@ -19,6 +19,8 @@ pub(crate) enum Mode {
 }
 
 struct Request {
+    /// Tells it from every other request.
+    number: u64,
     owner: Owner,
     mode: Mode,
     name: Vec<u8>,
@@ -42,11 +44,12 @@ struct State {
     scanners: HashMap<Vec<u8>, HashSet<Owner>>,
     /// Oldest first. An owner has at most one request, since its statements run one at a time.
     queue: Vec<Request>,
+    requests: u64,
 }
 
 impl State {
     /// The others who hold a lock that the request conflicts with.
-    fn holders(&self, Request { owner, mode, name }: &Request) -> Vec<Owner> {
+    fn holders(&self, Request { owner, mode, name, .. }: &Request) -> Vec<Owner> {
         let mut holders = Vec::new();
         if *mode == Mode::Prefix {
             holders.extend(with_prefix(&self.writers, name).map(|(_, writer)| *writer));
@@ -88,7 +91,7 @@ impl State {
         false
     }
 
-    fn grant(&mut self, Request { owner, mode, name }: Request) {
+    fn grant(&mut self, Request { owner, mode, name, .. }: Request) {
         match mode {
             Mode::Exclusive => _ = self.writers.insert(name, owner),
             Mode::Shared => _ = self.readers.entry(name).or_default().insert(owner),
@@ -116,7 +119,9 @@ impl Locks {
         stop: &StopSignal,
     ) -> Result<(), StorageError> {
         let mut state = self.state();
-        state.queue.push(Request { owner, mode, name: name.to_vec() });
+        state.requests += 1;
+        let number = state.requests;
+        state.queue.push(Request { number, owner, mode, name: name.to_vec() });
         // Only a new request can close a cycle: a grant makes others wait for one who is running.
         let mut result = Ok(());
         if state.waits_for_itself(owner) {
@@ -140,7 +145,7 @@ impl Locks {
 
     /// Gives a prepared branch a lock that it held before the store was closed.
     pub(crate) fn restore(&self, owner: Owner, mode: Mode, name: &[u8]) {
-        self.state().grant(Request { owner, mode, name: name.to_vec() });
+        self.state().grant(Request { number: 0, owner, mode, name: name.to_vec() });
     }
 
     pub(crate) fn release<'a>(&self, owner: Owner, locks: impl Iterator<Item = (Mode, &'a [u8])>) {
@@ -161,6 +166,15 @@ impl Locks {
         if !state.queue.is_empty() {
             self.changed.notify_all();
         }
+    }
+
+    /// The number and the owner of each waiting request, with each owner that it waits for.
+    pub(crate) fn waits(&self) -> Vec<(u64, Owner, Owner)> {
+        let (state, mut waits) = (self.state(), Vec::new());
+        for &Request { number, owner, .. } in &state.queue {
+            waits.extend(state.blockers(owner).into_iter().map(|other| (number, owner, other)));
+        }
+        waits
     }
 
     pub(crate) fn wake(&self) {

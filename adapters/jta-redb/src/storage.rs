@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use jta_rm::{Outcome, Session, StopSignal, Storage, StorageError, StoredBranch};
-use jta_xa::{Characteristics, ResourceInfo, Vote, Xid};
+use jta_xa::{Characteristics, LockOwner, LockWait, ResourceInfo, Vote, Xid};
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, WriteTransaction};
 
 use crate::RedbClient;
@@ -119,6 +119,11 @@ impl RedbStorage {
     pub(crate) fn new(Opened { database, identity, records }: Opened) -> Self {
         let (locks, owners) = Default::default();
         Self { database, identity, records: Mutex::new(records), locks, owners }
+    }
+
+    fn name_of(&self, owner: Owner) -> LockOwner {
+        // The identity is random, so half of it will do.
+        LockOwner::Session { server: self.identity as u64, number: owner }
     }
 
     /// Locks `key` and notes the access, unless the work has a stronger one.
@@ -357,6 +362,16 @@ impl Storage for RedbStorage {
 
     fn release(&self, work: Work) {
         self.locks.release(work.owner, work.locks());
+    }
+
+    fn lock_owner(&self, work: &Work) -> Option<LockOwner> {
+        Some(self.name_of(work.owner))
+    }
+
+    fn lock_waits(&self) -> Vec<LockWait> {
+        let wait =
+            |(id, waiter, holder)| LockWait::new(id, self.name_of(waiter), self.name_of(holder));
+        self.locks.waits().into_iter().map(wait).collect()
     }
 
     fn wake(&self) {

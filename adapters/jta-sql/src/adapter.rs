@@ -106,6 +106,11 @@ macro_rules! resource {
             $call!(forget(xid: &Xid) -> ());
             $call!(recover(flags: [Flags]) -> Vec<Xid>);
             $call!(interrupt(xid: &Xid) -> ());
+            $call!(lock_waits() -> Vec<LockWait>);
+
+            fn session_activity(&self, xid: Option<&Xid>) -> Option<SessionActivity> {
+                self.core.session_activity(xid)
+            }
 
             fn prepared_at(&self, xid: &Xid) -> Option<::std::time::SystemTime> {
                 self.core.prepared_at(xid)

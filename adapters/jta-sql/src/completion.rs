@@ -378,7 +378,7 @@ impl<W: Wire> Connection<W> {
     /// # Errors
     /// As there.
     pub async fn interrupt(&self, xid: &Xid) -> XaResult<()> {
-        const REASON: &str = "the transaction timed out or was abandoned";
+        const REASON: &str = "the transaction timed out, lost a deadlock or was abandoned";
         let (serial, session) = {
             let mut table = self.table();
             let Some(branch) = table.find(xid) else { return Ok(()) };

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
-use jta_xa::{BoxFuture, Characteristics, XaCode, XaResult, Xid};
+use jta_xa::{BoxFuture, Characteristics, LockWait, XaCode, XaResult, Xid};
 
 use crate::branch::Local;
 use crate::calls::Calls;
@@ -34,6 +34,9 @@ pub(crate) struct Facts {
     pub(crate) read_only: bool,
     /// Names this session to [`Dialect::kill`], and no other that the server ever had or will have.
     pub(crate) handle: String,
+    /// Name the server and this session in a [`LockWait`].
+    pub(crate) server: u64,
+    pub(crate) session_id: u64,
     /// The quoted, qualified name of the table of markers.
     pub(crate) markers: String,
     /// A statement that flushes the server's log, if the rollback of a prepared branch does not.
@@ -64,6 +67,7 @@ pub(crate) struct Pooler {
 pub(crate) struct PooledTransaction {
     /// Names the session to [`Dialect::kill`], for as long as it is in this transaction.
     pub(crate) handle: String,
+    pub(crate) session_id: u64,
     /// The role that the session had before, as a literal.
     pub(crate) role: String,
 }
@@ -296,6 +300,16 @@ pub(crate) trait Dialect: Sync {
     fn create_markers(&self, table: &str) -> String;
 
     fn activity<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, Activity>;
+
+    /// Who waits for whom, or `None` if the server has no fresh answer.
+    fn lock_waits<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        facts: &'a Facts,
+    ) -> Answer<'a, Option<Vec<LockWait>>>;
+
+    /// The privileges that [`lock_waits`](Self::lock_waits) takes.
+    fn wait_privileges(&self, facts: &Facts) -> &'static str;
 
     /// The clause that turns the insert of a key that exists into an update of `settled`.
     fn on_duplicate_marker(&self) -> &'static str;

@@ -61,6 +61,7 @@ mod stream;
 mod threads;
 mod tombstones;
 mod url;
+mod waits;
 mod wire;
 
 pub use client::{Client, Text};

@@ -13,6 +13,7 @@ use crate::dialect::{Answer, Facts, PooledTransaction, Safeguard, Sql};
 use crate::fork::WireSlot;
 use crate::lock::{Lock, Locked, RunningCall};
 use crate::peer::Peer;
+use crate::waits::UseCell;
 use crate::{Failure, Process, Rows, SocketShutdown, Wire};
 
 /// Tells every call that waits on a session that the session is over, and why.
@@ -74,6 +75,7 @@ pub(crate) struct Session<W> {
     pub(crate) state: Lock<SessionState<W>>,
     pub(crate) limit: Duration,
     pub(crate) holder: HolderCell,
+    pub(crate) usage: UseCell,
     pub(crate) peer: Peer,
     pub(crate) process: Process,
     pub(crate) facts: Facts,
@@ -125,6 +127,7 @@ impl<W: Wire> Session<W> {
             state,
             limit,
             holder,
+            usage: UseCell::default(),
             peer,
             process,
             facts,
@@ -152,6 +155,7 @@ impl<W: Wire> Session<W> {
 
     fn enter(self: &Arc<Self>, state: Locked<SessionState<W>>) -> Result<SessionGuard<W>, Failure> {
         let (session, limit) = (Arc::clone(self), self.limit);
+        self.usage.begin_call();
         let mut guard = SessionGuard { session, state, limit, in_flight: false, held: false };
         if let Some(fault) = guard.state.wire.as_mut().and_then(|wire| wire.fault()) {
             self.stop.raise(&fault.to_string());
@@ -249,6 +253,7 @@ impl<W: Wire> Sql for SessionGuard<W> {
 
 impl<W> Drop for SessionGuard<W> {
     fn drop(&mut self) {
+        self.session.usage.end_call();
         if self.held {
             self.session.holder.set(Holder::Call);
         }

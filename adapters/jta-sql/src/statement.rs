@@ -177,6 +177,9 @@ impl<W: Wire> Statement<W> {
         }
         self.guard.end_call(failure);
         let unseen = matches!(outcome, Outcome::Streaming);
+        if unseen {
+            self.guard.session.usage.leave_result();
+        }
         // With `innodb_rollback_on_timeout`, a conflict rolls the whole branch back.
         let conflict = failure.is_some_and(|it| W::SERVER.dialect().cause(it) == Cause::Conflict);
         self.guard.state.safeguard.needed |= unseen || conflict;

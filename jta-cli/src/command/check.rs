@@ -1,7 +1,7 @@
 //! `jta check`.
 
 use jta_log_postgres::PgLog;
-use jta_xa::XaResult;
+use jta_xa::{XaCode, XaError, XaResult};
 use serde_json::json;
 
 use crate::failure::Result;
@@ -14,19 +14,24 @@ use crate::survey::each;
 pub(super) fn run(setup: &Setup) -> Result<Report> {
     let resources = setup.resources()?;
     let (mut lines, mut entries) = (Vec::new(), Vec::new());
-    let verdicts = each(resources, identity_if_fit);
+    let verdicts = each(resources, examine);
     for (Resource { name, address, last_resource }, verdict) in resources.iter().zip(&verdicts) {
         let role = if *last_resource { "as a last resource" } else { "for two-phase commit" };
         lines.push(match verdict {
-            Ok(identity) => format!("{name}: fit {role} ({identity})"),
+            Ok((identity, _)) => format!("{name}: fit {role} ({identity})"),
             Err(error) => format!("{name}: NOT FIT: {error}"),
         });
+        let hidden = verdict.as_ref().ok().and_then(|(_, hidden)| hidden.as_ref());
+        lines.extend(hidden.map(|error| {
+            format!("{name}: only the timeout ends a deadlock with another resource: {error}")
+        }));
         entries.push(json!({
             "name": name,
             "kind": address.kind(),
             "last_resource": last_resource,
             "fit": verdict.is_ok(),
-            "identity": verdict.as_ref().ok(),
+            "identity": verdict.as_ref().ok().map(|(identity, _)| identity),
+            "deadlock_detection_problem": hidden.map(ToString::to_string),
             "problem": verdict.as_ref().err().map(ToString::to_string),
         }));
     }
@@ -55,8 +60,11 @@ fn log_problem(url: &str) -> Option<String> {
     }
 }
 
-fn identity_if_fit(resource: &Resource) -> XaResult<String> {
+/// The identity of a resource that is fit, and why it does not list its lock waits, if it does not.
+fn examine(resource: &Resource) -> XaResult<(String, Option<XaError>)> {
     let (_, source) = resource.for_inspection();
     source.check_resource()?;
-    Ok(source.open_resource()?.info().identity().to_owned())
+    let connection = source.open_resource()?;
+    let hidden = connection.lock_waits().err().filter(|error| error.code() != XaCode::RETRY);
+    Ok((connection.info().identity().to_owned(), hidden))
 }

@@ -44,6 +44,15 @@ impl Scheduler {
         self.touch(pool);
     }
 
+    /// The transactions that hold all permits of the pool for which `id` waits, if that is so.
+    pub(super) fn holders(&self, id: RequestId) -> Option<Vec<TransactionId>> {
+        let pool = &self.pools[&self.requests.get(&id)?.pool];
+        if self.state(id) != State::Waiting || pool.free() > 0 {
+            return None;
+        }
+        pool.granted.iter().map(|permit| self.requests[permit].caller.transaction).collect()
+    }
+
     /// Follows the waits of the holders of `start`. Gives up at the first holder that can go on.
     fn knot_from(&self, start: PoolId) -> Option<Knot> {
         let mut knot = Knot { pools: Vec::new(), waits: Vec::new() };

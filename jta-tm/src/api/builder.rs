@@ -95,6 +95,14 @@ impl Builder {
         Self { config: Config { automatic_recovery, ..self.config } }
     }
 
+    /// Whether the manager ends deadlocks that no single resource can see: on by default. Once a
+    /// statement has run for a second, it asks the resources who waits for whom. The youngest
+    /// transaction of a cycle then rolls back, with a [transient](Error::is_transient) error whose
+    /// cause is [`Deadlock`](crate::Cause::Deadlock). With `false`, only a timeout ends such a wait.
+    pub fn deadlock_detection(self, deadlock_detection: bool) -> Self {
+        Self { config: Config { deadlock_detection, ..self.config } }
+    }
+
     /// Opens a manager on the file log in `folder`, which is created if there is none.
     ///
     /// # Errors

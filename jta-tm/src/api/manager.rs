@@ -2,11 +2,12 @@
 
 use std::any::Any;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use jta_api::{
-    Error, ErrorKind, Receipt, Result, Status, Transaction, TransactionManager, UserTransaction,
+    Borrower, Error, ErrorKind, Receipt, Result, Status, Transaction, TransactionManager,
+    UserTransaction,
 };
 use jta_log::{LogError, LogErrorKind, LogId, Record};
 use jta_xa::{Characteristics, RecoverySource, TransactionId};
@@ -274,7 +275,12 @@ impl TransactionManager for Manager {
     }
 
     fn suspend(&self) -> Result<Option<Arc<dyn Transaction>>> {
-        let suspended = self.coordinator().context().with(|frame| frame.transaction.take());
+        let (suspended, scoped) =
+            self.coordinator().context().with(|frame| (frame.transaction.take(), frame.scoped));
+        // It may now outlive the scope that it was begun in, unless it is that scope's own.
+        if let Some(transaction) = suspended.as_ref().filter(|own| Some(own.serial) != scoped) {
+            transaction.leave_scope();
+        }
         Ok(suspended.map(|transaction| transaction as _))
     }
 
@@ -311,6 +317,10 @@ impl TransactionManager for Manager {
     fn set_aside(&self) -> Vec<TransactionId> {
         let context = self.coordinator().context();
         context.with(|frame| frame.set_aside.iter().map(|serial| serial.transaction_id()).collect())
+    }
+
+    fn note_borrower(&self, pool: &str, borrower: Weak<dyn Borrower>) {
+        self.coordinator().note_borrower(pool, borrower);
     }
 
     fn note_conflict(&self, transaction: &TransactionId, error: &Error) {

@@ -2,16 +2,16 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jta_api::{Cause, Enlister, Error, ErrorKind, IsolationLevel, Receipt, Result};
 
 use super::isolation::{Declared, Target};
 use super::manager::Manager;
 use crate::io::Caller;
-use crate::platform::block_on;
+use crate::platform::{block_on, now};
 use crate::protocol::Intent;
-use crate::transaction::{CompletionResult, Frame, Tx};
+use crate::transaction::{CompletionResult, Frame, Tx, is_worth_retrying};
 
 /// Which transaction a piece of work runs in.
 ///
@@ -123,6 +123,8 @@ pub struct Scope<'a> {
     attribute: Attribute,
     timeout: Duration,
     pub(super) declared: Declared<'a>,
+    /// When the first try began, if this is a later one.
+    pub(super) first_try: Option<Instant>,
 }
 
 /// Where the work runs.
@@ -142,7 +144,7 @@ pub(crate) struct Failure<E> {
 
 impl<E: From<Error>> From<Error> for Failure<E> {
     fn from(error: Error) -> Self {
-        Self { transient: error.is_transient(), error: error.into() }
+        Self { transient: is_worth_retrying(&error), error: error.into() }
     }
 }
 
@@ -163,10 +165,12 @@ pub(crate) fn conclude<T, E: From<Error>>(
         Ok(value) => Ok(ended?.into_commit().map(keep).map(|()| value)?),
         Err(error) => {
             let ended = ended.ok();
-            let transient = ended
-                .as_ref()
-                .and_then(|ended| ended.error.as_ref())
-                .is_some_and(Error::is_transient);
+            let own = ended.as_ref().and_then(|ended| ended.error.as_ref());
+            // A victim's work knows only that its statement was stopped.
+            if let Some(deadlock) = own.filter(|own| own.cause() == Some(Cause::Deadlock)) {
+                return Err(deadlock.clone().into());
+            }
+            let transient = own.is_some_and(is_worth_retrying);
             // A heuristic outcome matters more than the error that led to the rollback.
             ended.map_or(Ok(()), CompletionResult::into_rollback)?;
             Err(Failure { error, transient })
@@ -300,7 +304,13 @@ impl Manager {
 
     /// Like [`run`](Self::run), with any attribute, a timeout, or retries.
     pub fn scope(&self, attribute: Attribute) -> Scope<'_> {
-        Scope { manager: self, attribute, timeout: Duration::ZERO, declared: Declared::default() }
+        Scope {
+            manager: self,
+            attribute,
+            timeout: Duration::ZERO,
+            declared: Declared::default(),
+            first_try: None,
+        }
     }
 }
 
@@ -365,6 +375,8 @@ impl Scope<'_> {
     /// under `Never`, `TransactionRolledBack` if the transaction to join can only roll back,
     /// those of [nested scopes](Self#nested-scopes), and those of
     /// [`begin`](crate::UserTransaction::begin) and [`commit`](crate::Transaction::commit).
+    /// If its transaction was the victim of a [deadlock](Cause::Deadlock), that error takes the place
+    /// of the work's own.
     pub fn run<T, E: From<Error>>(self, work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         self.attempt(work, drop).map_err(|failure| failure.error)
     }
@@ -385,20 +397,25 @@ impl Scope<'_> {
 
     /// Like [`run`](Self::run), but runs `work` again, at once and up to `retries` more times, if
     /// the transaction that was begun for it [lost to other work](Error::is_transient) and rolled
-    /// back. It never does so in a joined transaction, or when the outcome is unknown.
+    /// back. It never does so in a joined transaction, or when the outcome is unknown. Nor does it
+    /// after a deadlock with the caller's own locks, which the next try would meet again.
+    ///
+    /// Each try counts as old as the first when the manager chooses the victim of a deadlock.
     ///
     /// # Errors
     /// Those of the last try.
     pub fn run_retrying<T, E: From<Error>>(
-        self,
+        mut self,
         mut retries: u32,
         mut work: impl FnMut() -> Result<T, E>,
     ) -> Result<T, E> {
+        let began = now();
         loop {
             match self.attempt(&mut work, drop) {
                 Err(failure) if failure.transient && retries > 0 => retries -= 1,
                 result => return result.map_err(|failure| failure.error),
             }
+            self.first_try = Some(began);
         }
     }
 
@@ -464,7 +481,14 @@ impl Scope<'_> {
                 let transaction =
                     self.manager.shards().begin(timeout, None, self.declared.characteristics)?;
                 transaction.set_scoped(true);
-                (Placement::Begun(transaction.clone()), outer.beneath(Some(transaction)))
+                let frame = outer.beneath(Some(transaction.clone()));
+                if let Some(outer) = frame.set_aside.last() {
+                    transaction.set_outer(*outer);
+                }
+                if let Some(began) = self.first_try {
+                    transaction.set_first_try(began);
+                }
+                (Placement::Begun(transaction), frame)
             }
             (Supports | Never, None) | (NotSupported, _) => {
                 (Placement::Outside, outer.beneath(None))

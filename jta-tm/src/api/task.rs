@@ -16,6 +16,7 @@ use super::scope::{
     left_open,
 };
 use crate::io::{Caller, Source, Unstoppable, from_now};
+use crate::platform::now;
 use crate::protocol::Intent;
 use crate::recovery::Recovery;
 use crate::transaction::{Frame, Tx};
@@ -262,15 +263,17 @@ impl Scope<'_> {
     /// # Errors
     /// Those of the last try.
     pub async fn run_retrying_async<T, E: From<Error>, F: Future<Output = Result<T, E>>>(
-        self,
+        mut self,
         mut retries: u32,
         mut work: impl FnMut() -> F,
     ) -> Result<T, E> {
+        let began = now();
         loop {
             match self.attempt_async(Box::pin(async { work().await }), drop).await {
                 Err(failure) if failure.transient && retries > 0 => retries -= 1,
                 result => return result.map_err(|failure| failure.error),
             }
+            self.first_try = Some(began);
         }
     }
 

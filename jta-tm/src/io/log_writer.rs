@@ -152,6 +152,14 @@ impl LogWriter {
         self.call(dispatcher, |log| log.release_hold()).await
     }
 
+    pub(super) async fn exchange_waits(
+        &self,
+        dispatcher: Dispatcher<'_>,
+        report: Vec<u8>,
+    ) -> Result<Vec<Vec<u8>>, LogError> {
+        self.call(dispatcher, move |log| log.exchange_waits(&report)).await
+    }
+
     pub(crate) async fn flush(&self, dispatcher: Dispatcher<'_>) -> Result<(), LogError> {
         self.call(dispatcher, |log| log.flush()).await
     }

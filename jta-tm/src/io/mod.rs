@@ -12,11 +12,13 @@
 //! | `registry` | hold the registered resources, and open connections for recovery |
 //! | `log_writer` | force records, and make the other calls to the log |
 //! | `local_hold`, `shared_hold` | make decisions wait while a snapshot opens: in this process, or in every instance |
+//! | `lock_waits` | ask resources and other instances who waits for whom |
 //! | `shared` | hold all of that for one manager |
 
 mod dispatcher;
 mod job;
 mod local_hold;
+mod lock_waits;
 mod log_writer;
 mod phase;
 mod registry;
@@ -30,6 +32,7 @@ mod watch;
 
 pub(crate) use dispatcher::{Answer, Caller, Dispatcher};
 pub(crate) use job::catch_panic;
+pub(crate) use lock_waits::WaitSources;
 pub(crate) use log_writer::log_failure;
 pub(crate) use phase::Phase;
 pub(crate) use registry::{Connection, Registered, Registry, Source, check_name};
@@ -38,4 +41,4 @@ pub(crate) use shared::{Io, shutting_down};
 pub(crate) use shared_hold::SharedHold;
 #[cfg(feature = "tokio")]
 pub(crate) use task::{Unstoppable, await_callback};
-pub(crate) use watch::{Waiters, Watch, before, from_now, later, unless, yield_now};
+pub(crate) use watch::{Waiters, Watch, before, earlier, from_now, later, unless, yield_now};

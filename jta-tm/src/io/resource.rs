@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use jta_log::Serial;
 use jta_xa::{
-    AsyncXaResource, BoxFuture, Characteristics, Dispatch, Flags, Marker, ResourceInfo, SentCall,
-    TransactionId, Vote, XaCode, XaError, XaResource, XaResult, Xid,
+    AsyncXaResource, BoxFuture, Characteristics, Dispatch, Flags, LockWait, Marker, ResourceInfo,
+    SentCall, SessionActivity, TransactionId, Vote, XaCode, XaError, XaResource, XaResult, Xid,
 };
 
 use super::dispatcher::{Answer, Caller, Dispatcher, flatten};
@@ -325,6 +325,19 @@ impl Resource {
 
     pub(crate) fn scan(&self, dispatcher: Dispatcher<'_>) -> Answer<Vec<Xid>> {
         call!(self, dispatcher, (), |r, ()| r.recover(Flags::FULL_SCAN), same)
+    }
+
+    pub(super) fn lock_waits(&self, dispatcher: Dispatcher<'_>) -> Answer<Vec<LockWait>> {
+        call!(self, dispatcher, (), |r, ()| r.lock_waits(), same)
+    }
+
+    /// Never waits.
+    pub(crate) fn session_activity(&self, id: BranchId) -> Option<SessionActivity> {
+        let activity = catch_panic(|| match &self.handle {
+            Handle::Blocking(resource, _) => resource.session_activity(Some(&id.xid())),
+            Handle::Async(resource, _) => resource.session_activity(Some(&id.xid())),
+        });
+        activity.ok()?
     }
 
     pub(crate) fn settle(

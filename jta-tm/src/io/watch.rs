@@ -71,6 +71,11 @@ pub(crate) fn later(start: Instant, span: Duration) -> Instant {
     if span.as_secs() < FOR_EVER.as_secs() { start + span } else { start + FOR_EVER }
 }
 
+/// Undoes [`later`].
+pub(crate) fn earlier(end: Instant, span: Duration) -> Instant {
+    end.checked_sub(span.min(FOR_EVER)).unwrap_or(end)
+}
+
 pub(crate) fn from_now(span: Duration) -> Instant {
     later(now(), span)
 }

@@ -46,7 +46,7 @@ pub(crate) fn now() -> Instant {
     Instant::now()
 }
 
-/// Only for what operators read. Nothing is decided by it.
+/// For what operators read, and for which of two instances loses a deadlock. No outcome depends on it.
 pub(crate) fn wall_clock() -> SystemTime {
     SystemTime::now()
 }

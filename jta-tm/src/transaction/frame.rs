@@ -162,6 +162,9 @@ impl Frame {
             let gone =
                 |earlier: &mut Arc<Tx>| Arc::strong_count(earlier) == 1 || earlier.is_ended();
             let ended = self.begun.extract_if(.., gone).collect();
+            if let Some(outer) = self.set_aside.last() {
+                transaction.set_outer(*outer);
+            }
             self.begun.push(transaction.clone());
             ended
         })

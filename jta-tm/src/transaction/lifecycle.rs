@@ -9,6 +9,7 @@ use jta_api::{Cause, Error, ErrorKind, Result, Status, Transaction};
 use jta_log::{Decision, Log, Record, Serial};
 use jta_xa::TransactionId;
 
+use super::borrowers::Waits;
 use super::holds::Holds;
 use super::imports::Imports;
 use super::stats::Stats;
@@ -44,10 +45,14 @@ impl Coordinator {
             recovery: recovery.clone(),
             transactions,
             imports: Imports::new(),
+            waits: Waits::new(),
             last_vote: Watch::default(),
             holds: Arc::new(Holds::new(io.clone())),
         });
         io.platform.spawn(Box::pin(coordinator.clone().enforce_deadlines()));
+        if io.config.deadlock_detection {
+            io.platform.spawn(Box::pin(coordinator.clone().end_deadlocks()));
+        }
         if io.shares_subordinates {
             io.platform.spawn(Box::pin(coordinator.clone().follow_other_instances()));
         }
@@ -58,7 +63,8 @@ impl Coordinator {
 
     pub(crate) fn stats(&self) -> Stats {
         let (begun, counters) = self.transactions.counters();
-        counters.into_stats(begun, &self.recovery.backlog())
+        let deadlocks = self.waits.victims.load(Ordering::Relaxed);
+        counters.into_stats(begun, deadlocks, &self.recovery.backlog())
     }
 
     fn publish_stats(&self) {

@@ -16,15 +16,18 @@
 //! | `result` | put an outcome into words for the caller |
 //! | `shared_vote` | end a subordinate on a shared log, which another instance may have finished |
 //! | `timeout` | deadlines, and rolling back without the transaction's user |
+//! | `deadlock`, `survey`, `borrowers` | look for deadlocks; read what each transaction and each pool's caller is doing |
 //! | `traits`, `async_traits` | the `Transaction` traits of `jta-api` |
 //! | `lifecycle`, `stats` | open, drain and shut down; count |
 
 #[cfg(feature = "tokio")]
 mod async_traits;
+mod borrowers;
 mod callbacks;
 mod characteristics;
 mod completion;
 mod context;
+mod deadlock;
 mod enlist;
 mod enlistments;
 mod frame;
@@ -38,6 +41,7 @@ mod savepoints;
 mod shared_vote;
 mod snapshot;
 pub(crate) mod stats;
+mod survey;
 mod synchronizations;
 mod table;
 mod task_slots;
@@ -45,6 +49,7 @@ mod timeout;
 mod traits;
 mod tx;
 
+pub(crate) use deadlock::is_worth_retrying;
 pub(crate) use frame::{Attachment, Frame};
 pub(crate) use imports::Import;
 pub(crate) use result::CompletionResult;

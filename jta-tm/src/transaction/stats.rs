@@ -28,6 +28,8 @@ pub struct Stats {
     pub unknown: u64,
     /// Transactions that timed out (`jta_timeouts_total`).
     pub timed_out: u64,
+    /// Transactions that the manager rolled back to end a deadlock (`jta_deadlocks_total`).
+    pub deadlocks: u64,
     /// Branches that recovery has finished (`jta_branches_recovered_total`).
     pub recovered: u64,
     /// Transactions that wait for a resource, the log, a superior or an operator
@@ -168,7 +170,7 @@ impl Counters {
         }
     }
 
-    pub(crate) fn into_stats(self, begun: u64, backlog: &Backlog) -> Stats {
+    pub(crate) fn into_stats(self, begun: u64, deadlocks: u64, backlog: &Backlog) -> Stats {
         let [committed, rolled_back, heuristic, unknown] = self.kinds;
         Stats {
             begun,
@@ -178,6 +180,7 @@ impl Counters {
             heuristic,
             unknown,
             timed_out: self.timed_out,
+            deadlocks,
             commit_latency: self.latency,
             recovered: backlog.recovered,
             in_doubt: backlog.in_doubt,

@@ -188,11 +188,23 @@ impl<T: HasSerial + Send + Sync> TransactionTable<T> {
     }
 
     pub(crate) fn all(&self) -> Vec<Arc<T>> {
-        let mut all = Vec::new();
+        self.matching(|_| true)
+    }
+
+    pub(super) fn matching(&self, test: impl Fn(&T) -> bool) -> Vec<Arc<T>> {
+        let mut found = Vec::new();
         for shard in &self.shards {
-            all.extend(shard.lock().slots.all().map(|slot| slot.transaction.clone()));
+            let mut shard = shard.lock();
+            let all = shard.slots.all().map(|slot| &slot.transaction);
+            found.extend(all.filter(|transaction| test(transaction)).cloned());
         }
-        all
+        found
+    }
+
+    /// Waits while the table is certain to hold no transaction that has time left. That costs those
+    /// that begin nothing, for they tell the sweeper of their deadline anyway.
+    pub(super) async fn in_use(&self) {
+        self.next_sweep.until(Option::is_some).await;
     }
 
     /// How many have begun, and how those that are over ended.

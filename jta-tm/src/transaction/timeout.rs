@@ -65,12 +65,18 @@ impl Tx {
     /// If nobody is completing the transaction, the manager then rolls it back in the background.
     /// Otherwise the completion finds the mark. A thread-bound resource waits for its own thread.
     pub(crate) fn abort(&self, reason: Error) -> bool {
+        let in_time = |state: TxState| state.can_be_marked() || state == TxState::RollingBack;
+        self.abort_if(reason, |inner| in_time(inner.state))
+    }
+
+    /// The same, if `allowed` says so under the transaction's lock.
+    pub(super) fn abort_if(&self, reason: Error, allowed: impl FnOnce(&Inner) -> bool) -> bool {
         if self.io().check_process().is_err() {
             return false;
         }
         let Some(transaction) = self.shared() else { return false };
         let mut inner = self.inner.lock();
-        if !inner.state.can_be_marked() && inner.state != TxState::RollingBack {
+        if !allowed(&inner) {
             return false;
         }
         self.mark_locked(&mut inner, reason);
@@ -127,7 +133,7 @@ impl Tx {
 }
 
 impl Inner {
-    fn is_interrupted(&self) -> bool {
+    pub(super) fn is_interrupted(&self) -> bool {
         self.rare.as_ref().is_some_and(|rare| rare.interrupted)
     }
 }

@@ -10,6 +10,7 @@ use jta_api::{Cause, Error, ErrorKind, Result, Status, Transaction};
 use jta_log::Serial;
 use jta_xa::Characteristics;
 
+use super::borrowers::Waits;
 use super::enlistments::Enlistments;
 use super::holds::Holds;
 use super::imports::Imports;
@@ -105,6 +106,10 @@ pub(super) struct Inner {
 pub(super) struct Rare {
     /// How it lost to other work outside any resource, if it did.
     pub(super) conflict: Option<Error>,
+    /// When its first try began, if it is a retry.
+    pub(super) first_try: Option<Instant>,
+    /// The transaction that is suspended until it has ended.
+    pub(super) outer: Option<Serial>,
     /// The manager has stopped its work, at a timeout or for a like reason.
     pub(super) interrupted: bool,
     /// It reads one snapshot, so it takes no further branch.
@@ -124,6 +129,7 @@ pub(crate) struct Coordinator {
     pub(crate) recovery: Arc<RecoveryService>,
     pub(crate) transactions: Arc<TransactionTable<Tx>>,
     pub(crate) imports: Imports<Tx>,
+    pub(super) waits: Waits,
     /// When a subordinate last voted on a shared log. It is set while any is in doubt.
     pub(super) last_vote: Watch<Option<Instant>>,
     pub(super) holds: Arc<Holds>,

@@ -3,14 +3,16 @@
 mod activity;
 mod binary_log;
 mod durability;
+mod metadata_locks;
 mod server;
 mod session;
 mod snapshot;
+mod waits;
 mod xa;
 
 use std::time::{Duration, SystemTime};
 
-use jta_xa::{BoxFuture, Characteristics, XaResult, Xid};
+use jta_xa::{BoxFuture, Characteristics, LockWait, XaResult, Xid};
 
 use super::{Activity, Answer, BinaryLog, Cause, Dialect, Facts, Safeguard, Sql, Undone, to_hex};
 use crate::branch::Local;
@@ -186,6 +188,18 @@ impl Dialect for MySql {
 
     fn activity<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, Activity> {
         Box::pin(activity::activity(sql))
+    }
+
+    fn lock_waits<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        facts: &'a Facts,
+    ) -> Answer<'a, Option<Vec<LockWait>>> {
+        Box::pin(waits::lock_waits(sql, facts))
+    }
+
+    fn wait_privileges(&self, facts: &Facts) -> &'static str {
+        waits::privileges(facts)
     }
 
     fn on_duplicate_marker(&self) -> &'static str {

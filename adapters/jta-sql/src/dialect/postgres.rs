@@ -5,12 +5,13 @@ mod durability;
 mod read_only;
 mod roles;
 mod session;
+mod waits;
 
 use std::time::{Duration, SystemTime};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use jta_xa::{BoxFuture, Characteristics, XaCode, XaResult, Xid};
+use jta_xa::{BoxFuture, Characteristics, LockWait, XaCode, XaResult, Xid};
 
 use self::session::{ALIVE, ENDED};
 use super::{
@@ -287,6 +288,18 @@ impl Dialect for Postgres {
 
     fn activity<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, Activity> {
         Box::pin(activity::activity(sql))
+    }
+
+    fn lock_waits<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        facts: &'a Facts,
+    ) -> Answer<'a, Option<Vec<LockWait>>> {
+        Box::pin(async { waits::lock_waits(sql, facts).await.map(Some) })
+    }
+
+    fn wait_privileges(&self, _: &Facts) -> &'static str {
+        waits::PRIVILEGES
     }
 
     fn on_duplicate_marker(&self) -> &'static str {

@@ -56,7 +56,7 @@ impl Bank {
         (Self::at(tm, &store.database().url_through(&proxy), 1), proxy)
     }
 
-    fn at(tm: &Manager, url: &str, size: usize) -> Self {
+    pub(crate) fn at(tm: &Manager, url: &str, size: usize) -> Self {
         match url.starts_with("postgres") {
             true => Self::Postgres(pool(tm, size, PgSource::new(url).unwrap())),
             false => Self::MariaDb(pool(tm, size, MySqlSource::new(url).unwrap())),

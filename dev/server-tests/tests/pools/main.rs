@@ -35,6 +35,8 @@ mod attributes;
 mod bank;
 mod cancellation;
 mod connections;
+mod deadlock_load;
+mod deadlocks;
 mod drivers;
 mod forks;
 mod overload;

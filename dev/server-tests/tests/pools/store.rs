@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 
 use jta_redb::RedbSource;
-use jta_servers::{Database, MariaDb, Postgres};
+use jta_servers::{Database, MariaDb, MySql, Postgres};
 use jta_tm::Manager;
 use tempfile::TempDir;
 
@@ -35,6 +35,11 @@ impl Store {
 
     pub(crate) fn mariadb() -> Self {
         Self::on_mariadb(MariaDb::shared())
+    }
+
+    /// MySQL takes the same driver and statements as MariaDB.
+    pub(crate) fn mysql() -> Self {
+        Self::MariaDb(with_schema(MySql::shared().database()))
     }
 
     pub(crate) fn on_postgres(server: &Postgres) -> Self {

@@ -5,7 +5,8 @@
 //! that falls between them reports success and commits nothing.
 
 use super::{random_name, session};
-use crate::dialect::{BinaryLog, Cause, Facts, Sql, last_row};
+use crate::dialect::{BinaryLog, Cause, Facts, Sql, last_row, number};
+use crate::waits::fingerprint;
 use crate::{Failure, Options};
 
 /// What an inspection calls a MariaDB database that has no identity yet.
@@ -15,10 +16,22 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
     let (set_up, handle) = session::set_up(options)?;
     let query = format!(
         "{set_up}SELECT VERSION(), DATABASE(), @@global.read_only, @@global.log_bin, \
-         @@sql_log_bin, @@binlog_format, CURRENT_ROLE()"
+         @@sql_log_bin, @@binlog_format, CURRENT_ROLE(), CONNECTION_ID(), RIGHT(UUID(), 12), \
+         @@hostname, @@port"
     );
-    let [version, database, read_only, log_bin, logs, format, account] =
-        last_row(sql.run(&query).await?)?;
+    let [
+        version,
+        database,
+        read_only,
+        log_bin,
+        logs,
+        format,
+        account,
+        session_id,
+        node,
+        host,
+        port,
+    ] = last_row(sql.run(&query).await?)?;
     let mariadb = is_mariadb(&version)?;
     let schema = format!("`{}`", database.replace('`', "``"));
     let replica = is_replica(sql, mariadb, &read_only).await?;
@@ -58,6 +71,9 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
         replica,
         read_only: replica,
         handle,
+        // Locks span the databases of a server, and an identity names only one.
+        server: fingerprint([node, host, port]),
+        session_id: number(session_id)?,
         markers: format!("{schema}.jta_markers"),
         flush,
         binary_log,

@@ -19,6 +19,7 @@ use crate::dialect::{
     BinaryLog, Cause, Facts, PooledTransaction, Pooler, Safeguard, Sql, Undone, last_row, number,
 };
 use crate::pooler::{EVIDENCE, is_direct};
+use crate::waits::fingerprint;
 use crate::{Failure, Options, Rows};
 
 /// A value to select, whose cast fails unless the branch's transaction is the open one.
@@ -70,8 +71,10 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
         application,
         default_keepalive,
     ] = last_row(sql.run(&query).await?)?;
-    let (pid, started_at) = (number::<i32>(pid)?, number::<i64>(started_at)?);
+    let (pid, started_at) = (number::<u64>(pid)?, number::<i64>(started_at)?);
     let mut facts = Facts {
+        server: fingerprint([&cluster, &database, &replica]),
+        session_id: pid,
         identity: format!("postgres:{}:{}", number::<i64>(cluster)?, number::<u32>(database)?),
         replica: replica == "t",
         read_only: replica == "t" || read_only == "t",
@@ -207,10 +210,10 @@ pub(super) fn begin(facts: &Facts, serial: u64, declared: Characteristics) -> St
 /// Reads the answer to [`begin`] behind a pooler.
 pub(super) fn pooled_transaction(rows: Rows) -> Result<PooledTransaction, Failure> {
     let [pid, began_at, role] = last_row(rows)?;
-    let (pid, began_at) = (number::<i32>(pid)?, number::<i64>(began_at)?);
+    let (pid, began_at) = (number::<u64>(pid)?, number::<i64>(began_at)?);
     let handle =
         format!("pid = {pid} AND (extract(epoch FROM xact_start) * 1000000)::bigint = {began_at}");
-    Ok(PooledTransaction { handle, role: literal(&role) })
+    Ok(PooledTransaction { handle, session_id: pid, role: literal(&role) })
 }
 
 pub(super) async fn undo(sql: &mut dyn Sql, facts: &Facts, serial: u64) -> Result<Undone, Failure> {
