@@ -30,7 +30,7 @@
 //!
 //! | Form | Commits | Rolls back |
 //! |---|---|---|
-//! | [`Manager::run`], and [`Manager::scope`] for an [`Attribute`], a timeout or retries | on `Ok` | on `Err` or a panic |
+//! | [`Manager::run`], and [`Manager::scope`] for an [`Attribute`], a timeout or retries; the same as `#[transactional]` on a function, or as the layer of `jta-tower` | on `Ok` | on `Err` or a panic |
 //! | [`Manager::guard`] | on [`Guard::commit`] | on drop |
 //! | [`UserTransaction`] and [`TransactionManager`], the specification's calls | on `commit` | on `rollback` |
 //!
@@ -60,6 +60,7 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `tokio` | `Manager::run_async` and the other async forms, on the same manager and log |
+//! | `macros` | the attribute `#[transactional]`, which runs a function in a scope |
 //! | `metrics` | the figures of [`Stats`], through the `metrics` crate |
 
 // The layers, from the bottom up. Each uses only those before it, which `tests/layers.rs` checks.
@@ -92,6 +93,32 @@ pub use jta_api::{
 };
 pub use jta_log;
 pub use jta_log::{LogError, LogErrorKind, MemoryLog};
+/// ```
+/// use jta_tm::{Error, Manager, Status, UserTransaction, transactional};
+/// use std::time::Duration;
+///
+/// #[transactional(manager = tm, timeout = Duration::from_secs(5), retries = 3)]
+/// fn place(tm: &Manager, item: String) -> Result<String, Error> {
+///     assert_eq!(tm.status(), Status::Active);
+///     Ok(item)
+/// }
+///
+/// # let tm = Manager::with_log(jta_tm::MemoryLog::new())?;
+/// place(&tm, "a kettle".to_owned())?;
+/// # Ok::<(), Error>(())
+/// ```
+///
+/// It needs the `macros` feature. A function that cannot report a failed commit does not compile:
+///
+/// ```compile_fail,E0277
+/// #[jta_tm::transactional(manager = tm)]
+/// fn place(tm: &jta_tm::Manager) -> std::io::Result<()> {
+///     Ok(())
+/// }
+/// ```
+///
+#[cfg(feature = "macros")]
+pub use jta_macros::transactional;
 pub use jta_xa;
 pub use recovery::{Recovery, Resolution, Stranger};
 pub use transaction::{Latency, Stats};

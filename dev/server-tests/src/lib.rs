@@ -1,5 +1,9 @@
-//! The tests are in `tests`. This library only has the README's samples compiled.
+//! The tests are in `tests`. This library only has the samples of two READMEs compiled.
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../README.md")]
 struct Readme;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../jta-macros/README.md")]
+struct MacrosFrontPage;

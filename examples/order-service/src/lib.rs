@@ -7,7 +7,7 @@
 //! curl 127.0.0.1:3000/orders --json '{"id": 1, "customer": "ada", "item": "kettle", "cents": 4000}'
 //! ```
 //!
-//! Read [`Shop::place`] first. The rest turns its result into HTTP.
+//! Read [`router`] first, which gives each request its transaction, and then [`Shop::place`].
 
 mod http;
 mod shop;

@@ -1,8 +1,6 @@
-use std::time::Duration;
-
 use jta_pool::AsyncPool;
 use jta_sqlx::{AsyncMySqlSource, AsyncPgSource, sqlx};
-use jta_tm::{Attribute, Manager};
+use jta_tm::{Manager, transactional};
 
 /// The most that a customer may owe, in cents.
 pub const CREDIT_LIMIT: i64 = 100_000;
@@ -43,7 +41,7 @@ pub enum OrderError {
 /// The manager and a pool for each database. Clones are cheap.
 #[derive(Debug, Clone)]
 pub struct Shop {
-    tm: Manager,
+    pub(crate) tm: Manager,
     orders: AsyncPool<AsyncPgSource>,
     billing: AsyncPool<AsyncMySqlSource>,
 }
@@ -68,26 +66,19 @@ impl Shop {
         Ok(Self { tm: tm.clone(), orders, billing })
     }
 
-    /// Records the order and charges the customer, in one transaction.
-    ///
-    /// When a client hangs up, axum drops this future. That needs no code here: before the commit
-    /// has begun the transaction rolls back, and afterwards the manager finishes it.
+    /// Records the order and charges the customer. It joins the request's transaction, and any other
+    /// caller gets one of its own.
     ///
     /// # Errors
     /// See [`OrderError`]. After any of them it is safe to send the same order again.
+    #[transactional(manager = self.tm)]
     pub async fn place(&self, order: &Order) -> Result<(), OrderError> {
         let Order { customer, item, .. } = order;
         if !(1..=64).contains(&customer.len()) || customer.contains('\0') || item.contains('\0') {
             return Err(OrderError::Invalid);
         }
-        let scope = self.tm.scope(Attribute::Required).timeout(Duration::from_secs(30));
-        // `Ok` commits and `Err` rolls back. The loser of a deadlock gets three more tries.
-        scope
-            .run_retrying_async(3, || async {
-                self.record(order).await?;
-                self.charge(order).await
-            })
-            .await
+        self.record(order).await?;
+        self.charge(order).await
     }
 
     async fn record(&self, order: &Order) -> Result<(), OrderError> {

@@ -269,11 +269,28 @@ impl Scope<'_> {
     ) -> Result<T, E> {
         let began = now();
         loop {
-            match self.attempt_async(Box::pin(async { work().await }), drop).await {
-                Err(failure) if failure.transient && retries > 0 => retries -= 1,
-                result => return result.map_err(|failure| failure.error),
+            if let Some(result) = self.__try_async(&mut retries, async { work().await }).await {
+                return result;
             }
             self.first_try = Some(began);
+        }
+    }
+
+    /// One try, for `#[transactional]`, and no part of the API. Gives `None` if it has used up one
+    /// of the `retries`.
+    #[doc(hidden)]
+    pub fn __try_async<T, E: From<Error>>(
+        self,
+        retries: &mut u32,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> impl Future<Output = Option<Result<T, E>>> {
+        let work = Box::pin(work);
+        async move {
+            match self.attempt_async(work, drop).await {
+                Err(failure) if failure.transient && *retries > 0 => *retries -= 1,
+                result => return Some(result.map_err(|failure| failure.error)),
+            }
+            None
         }
     }
 

@@ -88,8 +88,8 @@ impl Tx {
     }
 
     /// Ends a subordinate on a shared log, whose branches have been told the decision already.
-    pub(super) async fn conclude(&self, outcome: Outcome, caller: Caller) {
-        let result = CompletionResult::plain(outcome);
+    pub(super) async fn conclude(&self, outcome: Outcome, pending: Vec<String>, caller: Caller) {
+        let result = CompletionResult { pending, ..CompletionResult::plain(outcome) };
         let synchronizations = Completion::new(self, Intent::Prepare, caller).leave(&result);
         if let Some(synchronizations) = synchronizations {
             self.after_completion(synchronizations, &result, caller).await;

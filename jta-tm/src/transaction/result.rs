@@ -12,7 +12,7 @@ pub(crate) struct CompletionResult {
     /// No branch needs anything more.
     pub(super) finished: bool,
     /// The resources that have yet to follow the decision.
-    pending: Vec<String>,
+    pub(super) pending: Vec<String>,
     /// For every outcome but a commit and a vote.
     pub(crate) error: Option<Error>,
 }

@@ -46,10 +46,10 @@ impl Held {
         Some(Self { transaction, machine, preparers })
     }
 
-    async fn conclude(mut self, outcome: Outcome, caller: Caller) {
+    async fn conclude(mut self, outcome: Outcome, pending: Vec<String>, caller: Caller) {
         self.machine = None;
         self.preparers.clear();
-        self.transaction.conclude(outcome, caller).await;
+        self.transaction.conclude(outcome, pending, caller).await;
     }
 }
 
@@ -99,7 +99,9 @@ impl Coordinator {
         let record = self.recovery.carry_out(stored, action, preparers, caller).await?;
         self.recovery.refresh(&record, caller).await;
         if let Some(held) = held {
-            held.conclude(outcome_of(&record), caller).await;
+            let pending = record.branches.iter().filter(|it| it.state == jta_log::BranchState::Pending);
+            let pending = pending.map(|branch| branch.resource.clone()).collect();
+            held.conclude(outcome_of(&record), pending, caller).await;
         }
         self.recovery.follow_up(&record.serial);
         Ok(record)
@@ -182,7 +184,7 @@ impl Coordinator {
                 let _ = self.carry_out_holding(Some(held), stored, action, caller).await;
             }
             // This instance was taken over, and the survivor has retired the record.
-            Ok(None) => held.conclude(Outcome::Undecided, caller).await,
+            Ok(None) => held.conclude(Outcome::Undecided, Vec::new(), caller).await,
             Ok(Some(_)) | Err(_) => {}
         }
     }

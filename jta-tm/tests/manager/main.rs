@@ -28,3 +28,5 @@ mod tasks;
 #[cfg(feature = "tokio")]
 mod threads_of_tasks;
 mod timeouts;
+#[cfg(feature = "macros")]
+mod transactional;

@@ -39,6 +39,7 @@ mod deadlock_load;
 mod deadlocks;
 mod drivers;
 mod forks;
+mod nested;
 mod overload;
 mod retries;
 mod scopes;

@@ -87,7 +87,7 @@ impl Store {
     }
 }
 
-fn with_schema(database: Database) -> Database {
+pub(crate) fn with_schema(database: Database) -> Database {
     database.sql(SCHEMA);
     database
 }
