@@ -93,7 +93,8 @@ impl Given {
             if let Some(name) = self.name(setting)
                 && idle_under.iter().any(|idle| attribute == idle)
             {
-                let message = format!("`{name}` has no effect: `{attribute}` {reason} a transaction");
+                let message =
+                    format!("`{name}` has no effect: `{attribute}` {reason} a transaction");
                 return Mistake::at(name, message);
             }
         }

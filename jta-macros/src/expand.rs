@@ -20,7 +20,8 @@ pub(crate) fn expand(arguments: TokenStream, item: TokenStream) -> Result<TokenS
         return Mistake::at(keyword, "a `const fn` cannot run a transaction");
     }
     let ReturnType::Type(_, output) = &sig.output else {
-        let message = "a transactional function must return a `Result`, because its commit can fail";
+        let message =
+            "a transactional function must return a `Result`, because its commit can fail";
         return Mistake::at(&sig.ident, message);
     };
     let mut output = (**output).clone();
@@ -172,7 +173,8 @@ impl Body {
             &self.arguments;
         let (own, scope) = (private("manager"), private("scope"));
         let attribute = attribute.clone().unwrap_or_else(|| parse_quote!(Required));
-        let (timeout, read_only, level) = (timeout.iter(), read_only.iter(), isolation_level.iter());
+        let (timeout, read_only, level) =
+            (timeout.iter(), read_only.iter(), isolation_level.iter());
         // A clone, so that the body may move or change what holds the manager.
         let clone = quote_spanned! {manager.span()=>
             <::jta_tm::Manager as ::core::clone::Clone>::clone(&#manager)
@@ -205,7 +207,9 @@ impl Body {
         let Copies { make, take } = &self.copies;
         let (left, result) = (private("retries"), private("result"));
         let run = match &self.arguments.retries {
-            None => quote_spanned!(self.span=> #scope.run_async(async move { #typed #(#body)* }).await),
+            None => {
+                quote_spanned!(self.span=> #scope.run_async(async move { #typed #(#body)* }).await)
+            }
             // A loop, because no closure can lend `&mut self` to the future that it returns.
             Some(retries) => {
                 let attempt = quote_spanned! {self.span=>

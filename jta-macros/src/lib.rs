@@ -36,6 +36,7 @@ use proc_macro::TokenStream;
 pub fn transactional(arguments: TokenStream, item: TokenStream) -> TokenStream {
     let item = proc_macro2::TokenStream::from(item);
     // The function stays, so that its callers add no errors of their own.
-    let refuse = |mistake: mistake::Mistake| [mistake.into_error(), item.clone()].into_iter().collect();
+    let refuse =
+        |mistake: mistake::Mistake| [mistake.into_error(), item.clone()].into_iter().collect();
     expand::expand(arguments.into(), item.clone()).unwrap_or_else(refuse).into()
 }

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use http::response::Parts;
 use http::{Request, Response};
-use jta_tm::{AsyncTransactionManager, Attribute, BoxFuture, Error, IsolationLevel, Manager, Scope};
+use jta_tm::{
+    AsyncTransactionManager, Attribute, BoxFuture, Error, IsolationLevel, Manager, Scope,
+};
 use tower_layer::Layer;
 use tower_service::Service;
 
@@ -26,7 +28,13 @@ pub struct TransactionLayer {
 impl TransactionLayer {
     /// A layer whose transactions are those of `manager`.
     pub fn new(manager: &Manager) -> Self {
-        Self { manager: manager.clone(), timeout: Duration::ZERO, read_only: false, isolation_level: None, commits: Arc::new(is_success) }
+        Self {
+            manager: manager.clone(),
+            timeout: Duration::ZERO,
+            read_only: false,
+            isolation_level: None,
+            commits: Arc::new(is_success),
+        }
     }
 
     /// Sets the timeout of each transaction, in place of the manager's default. It counts from the

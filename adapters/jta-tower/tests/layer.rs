@@ -10,8 +10,8 @@ use jta_pool::AsyncPool;
 use jta_tck::script::{Answer, AsyncScriptedSource, Latch, Method, ScriptedSource};
 use jta_tm::jta_xa::{XaCode, XaTerminator, Xid};
 use jta_tm::{
-    AsyncTransactionManager, BoxError, BoxFuture, Cause, Error, IsolationLevel, Manager, MemoryLog, Status,
-    TransactionManager, UserTransaction,
+    AsyncTransactionManager, BoxError, BoxFuture, Cause, Error, IsolationLevel, Manager, MemoryLog,
+    Status, TransactionManager, UserTransaction,
 };
 use jta_tower::{OUTCOME, TransactionBody, TransactionLayer};
 use tower::{Layer, Service, ServiceExt, service_fn};
@@ -200,7 +200,8 @@ async fn a_body_that_outlives_the_transaction_gets_an_error_and_commits_nothing(
 #[tokio::test]
 async fn what_a_service_does_in_call_itself_is_in_a_transaction_with_the_layers_settings() {
     let tm = Shop::new().await.tm;
-    let layer = TransactionLayer::new(&tm).read_only().isolation_level(IsolationLevel::Serializable);
+    let layer =
+        TransactionLayer::new(&tm).read_only().isolation_level(IsolationLevel::Serializable);
     let eager = service_fn(move |_: Request<()>| {
         let declared = tm.transaction().unwrap().characteristics();
         assert!(declared.is_read_only());
@@ -217,7 +218,8 @@ async fn an_imported_transaction_is_joined_and_left_to_its_superior() {
         shop.tm.resume(shop.tm.import(&xid, Duration::ZERO).unwrap()).unwrap();
         let look = shop.tm.hand_over(async { shop.tm.async_transaction() });
         shop.tm.suspend().unwrap();
-        let request = async { assert_eq!(shop.answer(shop.layer(), status).await.status(), status) };
+        let request =
+            async { assert_eq!(shop.answer(shop.layer(), status).await.status(), status) };
         shop.tm.within(look.await, Box::pin(request)).await.unwrap();
         assert_eq!(shop.committed("order"), [false; 2]);
         assert_eq!(shop.tm.terminator().commit(&xid, true).is_ok(), status == 201);

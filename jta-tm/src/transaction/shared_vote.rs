@@ -99,7 +99,8 @@ impl Coordinator {
         let record = self.recovery.carry_out(stored, action, preparers, caller).await?;
         self.recovery.refresh(&record, caller).await;
         if let Some(held) = held {
-            let pending = record.branches.iter().filter(|it| it.state == jta_log::BranchState::Pending);
+            let pending =
+                record.branches.iter().filter(|it| it.state == jta_log::BranchState::Pending);
             let pending = pending.map(|branch| branch.resource.clone()).collect();
             held.conclude(outcome_of(&record), pending, caller).await;
         }

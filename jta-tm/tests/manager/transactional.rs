@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use jta_tck::script::{Method, ScriptedSource};
 use jta_tm::{
-    BoxError, Cause, Characteristics, Error, ErrorKind, IsolationLevel, Manager, Result, Status, TransactionManager,
-    UserTransaction, transactional,
+    BoxError, Cause, Characteristics, Error, ErrorKind, IsolationLevel, Manager, Result, Status,
+    TransactionManager, UserTransaction, transactional,
 };
 use jta_xa::XaCode;
 
@@ -115,7 +115,10 @@ fn each_try_starts_from_the_same_arguments() {
         let mut till = Till::new(&rig);
         till.source.times(conflicts, Method::Commit, XaCode::RB_DEADLOCK);
         let note = till.discount(50, Wrapper("sale".to_owned()));
-        assert_eq!((note.as_ref().is_err_and(Error::is_transient), till.sold), (!succeeds, vec![40; 3]));
+        assert_eq!(
+            (note.as_ref().is_err_and(Error::is_transient), till.sold),
+            (!succeeds, vec![40; 3])
+        );
     }
 }
 

@@ -30,7 +30,10 @@ fn nested(tm: &Manager, work: impl FnOnce() -> Outcome) -> Outcome {
 
 /// Runs `work` in a nested scope that then fails.
 fn undone(tm: &Manager, work: impl FnOnce() -> Outcome) {
-    assert_fails(nested(tm, || work().and_then(|()| anyhow::bail!("out of stock"))), "out of stock");
+    assert_fails(
+        nested(tm, || work().and_then(|()| anyhow::bail!("out of stock"))),
+        "out of stock",
+    );
 }
 
 fn a_failure_undoes_the_scopes_own_work_wherever_the_branch_stood(store: Store) {
@@ -38,7 +41,8 @@ fn a_failure_undoes_the_scopes_own_work_wherever_the_branch_stood(store: Store) 
     let (bank, witness) = (Bank::new(&tm, &store, 1), Bank::new(&tm, &other, 1));
     let both = |id| bank.insert(id).and_then(|()| witness.insert(id));
     // Enlisted inside; enlisted, but not begun on the server; written to.
-    let starts: [&dyn Fn() -> Outcome; 3] = [&|| Ok(()), &|| Ok(bank.get().map(drop)?), &|| both(1)];
+    let starts: [&dyn Fn() -> Outcome; 3] =
+        [&|| Ok(()), &|| Ok(bank.get().map(drop)?), &|| both(1)];
     for (start, id) in starts.into_iter().zip([10, 20, 30]) {
         let work = || {
             start()?;
@@ -101,7 +105,9 @@ fn a_statement_that_postgres_has_failed_cannot_be_passed_over() {
 fn a_last_resource_has_savepoints_too(store: Store) {
     let (tm, other, url) = (manager(), Store::redb(), store.database().url());
     let bank = match store {
-        Store::Postgres(_) => Bank::Postgres(pool(&tm, 1, PgSource::new(url).unwrap().last_resource())),
+        Store::Postgres(_) => {
+            Bank::Postgres(pool(&tm, 1, PgSource::new(url).unwrap().last_resource()))
+        }
         _ => Bank::MariaDb(pool(&tm, 1, MySqlSource::new(url).unwrap().last_resource())),
     };
     let witness = Bank::new(&tm, &other, 1);
