@@ -61,18 +61,19 @@ macro_rules! blocking_adapter {
 }
 
 /// Declares the source, connection and client types of an async driver. The client has the field
-/// `core`, a [`Client`](crate::Client); the driver adds its statement methods.
+/// `core`, a [`Client`](crate::Client); the driver adds its statement methods. With `held`, it also
+/// has a field for what one call must keep until the next.
 #[macro_export]
 macro_rules! async_adapter {
     (
-        wire = $wire:ty, begin = $begin:ident;
+        wire = $wire:ty, begin = $begin:ident $(, held = $held:ty)?;
         $(#[$source_docs:meta])* pub struct $source:ident;
         $(#[$connection_docs:meta])* pub struct $connection:ident;
         $(#[$client_docs:meta])* pub struct $client:ident;
     ) => {
         $crate::async_source! {
             wire = $wire, new = $crate::Source::new;
-            client: $client = |_, core| $client { core };
+            client: $client = |_, core| $client { $(held: None::<$held>,)? core };
             $(#[$source_docs])* pub struct $source;
             $(#[$connection_docs])* pub struct $connection;
         }
@@ -80,6 +81,7 @@ macro_rules! async_adapter {
         $(#[$client_docs])*
         #[derive(Debug)]
         pub struct $client {
+            $(pub(crate) held: Option<$held>,)?
             pub(crate) core: $crate::Client<$wire>,
         }
 
@@ -89,6 +91,7 @@ macro_rules! async_adapter {
 
             impl Drop for $client {
                 fn drop(&mut self) {
+                    $(self.held = None::<$held>;)?
                     if let Some(release) = self.core.release()
                         && let Ok(runtime) = ::tokio::runtime::Handle::try_current()
                     {
@@ -106,7 +109,10 @@ macro_rules! async_adapter {
                 /// local one is open; `XAER_RMFAIL`.
                 pub async fn $begin(&mut self) -> XaResult<AsyncLocalTransaction<'_, Self>> {
                     let core = self.core.share();
-                    AsyncLocalTransaction::begin(self, core).await
+                    AsyncLocalTransaction::begin(self, core, |_client| {
+                        $(_client.held = None::<$held>;)?
+                    })
+                    .await
                 }
             }
         };

@@ -107,6 +107,7 @@ impl<W: Wire> Connection<W> {
                 calls: Calls::default(),
                 conflict: None,
                 unseen: false,
+                reported: None,
                 rollback_only: None,
                 aborted: None,
                 savepoints: ClientSavepoints::default(),

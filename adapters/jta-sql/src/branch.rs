@@ -49,6 +49,8 @@ pub(crate) struct Branch<W> {
     pub(crate) conflict: Option<XaError>,
     /// The application read the end of its last statement out of our sight.
     pub(crate) unseen: bool,
+    /// The error that the application says it got during a loan.
+    pub(crate) reported: Option<XaError>,
     /// Why it can only roll back.
     pub(crate) rollback_only: Option<XaError>,
     /// The error that has aborted it, which a return to a savepoint would mend.
@@ -126,9 +128,13 @@ pub(crate) struct Table<W> {
     pub(crate) local: Local,
     /// A statement may have changed `local` in a way that its text does not show.
     pub(crate) unverified: bool,
+    /// That statement ran on the raw connection.
+    pub(crate) lent: bool,
     /// Set while a `LocalTransaction` or its async twin lives. The error says why the server has
     /// rolled it back.
     pub(crate) local_transaction: Option<XaResult<()>>,
+    /// The oldest savepoint in that transaction whose guard was dropped.
+    pub(crate) abandoned_savepoint: Option<u64>,
     pub(crate) interrupted: bool,
     pub(crate) next_serial: u64,
     pub(crate) scanning: bool,
@@ -148,7 +154,9 @@ impl<W: Wire> Table<W> {
             heuristic: Vec::new(),
             local: Local::AutoCommit,
             unverified: false,
+            lent: false,
             local_transaction: None,
+            abandoned_savepoint: None,
             interrupted: false,
             next_serial: 1,
             scanning: false,
@@ -172,6 +180,13 @@ impl<W: Wire> Table<W> {
             && matches!(dialect.cause(failure), Cause::RolledBack(_))
         {
             *state = Err(rollback_error(dialect, failure));
+        }
+    }
+
+    /// Remembers that the application has ended a branch itself.
+    pub(crate) fn note_heuristic(&mut self, xid: &Xid) {
+        if !self.heuristic.contains(xid) {
+            self.heuristic.push(xid.clone());
         }
     }
 

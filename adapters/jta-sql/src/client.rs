@@ -48,7 +48,11 @@ impl<W: Wire> Client<W> {
             Text::Hidden => Effect::default(),
         };
         let mut guard = match *branch {
-            Some(serial) => self.lock_branch_session(serial, text, &effect).await?,
+            Some(serial) => {
+                let mut guard = self.lock_branch_session(serial, text, &effect).await?;
+                connection.undo_abandoned(&mut guard, serial).await?;
+                guard
+            }
             None => {
                 gate.check()?;
                 let mut guard = connection.lock_first_session().await?;
@@ -114,7 +118,7 @@ pub(crate) fn check_allowed<W>(effect: &Effect, session: &Session<W>) -> XaResul
 }
 
 /// The branch of a client, if the client may work in it now.
-fn own_branch<W: Wire>(table: &mut Table<W>, serial: u64) -> XaResult<&mut Branch<W>> {
+pub(crate) fn own_branch<W: Wire>(table: &mut Table<W>, serial: u64) -> XaResult<&mut Branch<W>> {
     let interrupted = table.interrupted;
     let refuse = |text| Err(XaError::new(XaCode::PROTO, text));
     let Some(branch) = table.numbered(serial) else {
@@ -136,7 +140,11 @@ impl<W: Wire> Connection<W> {
         text: Text<'_>,
         effect: &Effect,
     ) -> XaResult<()> {
+        if self.table().lent {
+            self.verify_local_in(guard).await?;
+        }
         self.table().check_local_transaction(effect)?;
+        self.undo_abandoned_local(guard).await?;
         self.roll_back_abandoned(guard).await?;
         if let Some(lift_safeguard) =
             self.dialect().lift_safeguard().filter(|_| guard.state.safeguard.active)

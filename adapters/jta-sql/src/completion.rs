@@ -131,7 +131,11 @@ impl<W: Wire> Connection<W> {
                 Some(guard) => return Ok(EndedBranch { xid, serial, work, declared, guard }),
                 // A statement that is still running may fail the branch, so look again.
                 None => match session.lock_to_complete().await {
-                    Ok(locked) => guard = Some(locked),
+                    Ok(mut locked) => {
+                        // If this fails, the branch says so.
+                        let _ = self.undo_abandoned(&mut locked, serial).await;
+                        guard = Some(locked);
+                    }
                     Err(failure) => {
                         if let Some(branch) = self.table().numbered(serial) {
                             let cause = rollback_error(self.dialect(), &failure);
@@ -213,7 +217,7 @@ impl<W: Wire> Connection<W> {
     }
 
     fn record_heuristic(&self, xid: &Xid) -> XaError {
-        self.table().heuristic.push(xid.clone());
+        self.table().note_heuristic(xid);
         ended_by_application(xid)
     }
 
@@ -225,6 +229,10 @@ impl<W: Wire> Connection<W> {
         self.check_xid(xid)?;
         let found = self.table().find(xid).map(|branch| (branch.serial, branch.unseen));
         let Some((serial, unseen)) = found else { return self.finish(xid, false).await };
+        let session = self.table().numbered(serial).map(|branch| Arc::clone(&branch.session));
+        if let Some(session) = session {
+            session.reclaim_if_idle(None).await;
+        }
         let unseen = if unseen { Box::pin(self.unseen_error(serial)).await } else { None };
         let causes = self
             .table()
@@ -255,7 +263,7 @@ impl<W: Wire> Connection<W> {
             session.close("the connection was closed to roll its branch back");
             if !session.was_killed() {
                 // The branch cannot commit any more either way. This only frees its locks sooner.
-                let _ = self.source().kill(&session).await;
+                let _ = self.kill(xid, &session).await;
             }
         }
         self.release(xid, serial);
@@ -279,6 +287,7 @@ impl<W: Wire> Connection<W> {
         serial: u64,
         limit: Option<Duration>,
     ) -> Option<Undone> {
+        session.reclaim_if_idle(limit).await;
         let mut guard = session.try_lock().filter(|guard| !guard.state.unread)?;
         guard.limit = limit.map_or(guard.limit, |limit| limit.min(guard.limit));
         let state = self.table().numbered(serial).map(|branch| (branch.phase, branch.work));
@@ -389,12 +398,12 @@ impl<W: Wire> Connection<W> {
         };
         let undone = self.undo_if_idle(&session, xid, serial, Some(INTERRUPT_PATIENCE)).await;
         if undone == Some(Undone::Gone) {
-            self.table().heuristic.push(xid.clone());
+            self.table().note_heuristic(xid);
         }
         if undone.is_some() {
             return Ok(());
         }
         session.close(REASON);
-        self.source().kill(&session).await
+        self.kill(xid, &session).await
     }
 }

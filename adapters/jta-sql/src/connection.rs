@@ -44,6 +44,12 @@ impl<W: Wire> Connection<W> {
         Self(Arc::clone(&self.0))
     }
 
+    /// A way back to the connection for what one of its sessions keeps.
+    pub(crate) fn downgrade(&self) -> impl Fn() -> Option<Self> + Send + use<W> {
+        let shared = Arc::downgrade(&self.0);
+        move || shared.upgrade().map(Self)
+    }
+
     pub(crate) fn source(&self) -> &Source<W> {
         &self.0.source
     }

@@ -4,11 +4,11 @@
 //! |---|---|---|
 //! | a call that is running | waits, unless its own task has stopped polling that call | the same |
 //! | a [stream](crate::ResultStream) | buffers its rows | the same |
-//! | a `COPY FROM STDIN`, or a result of the `mysql` driver | fails in the thread or task that has it open, and waits in any other | fails |
+//! | a `COPY FROM STDIN`, a [loan](crate::Loan), or a result of the `mysql` driver | fails in the thread or task that has it open, and waits in any other | fails |
 
 use std::future::{pending, poll_fn};
 use std::pin::pin;
-use std::sync::{Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
@@ -67,6 +67,8 @@ pub(crate) enum Holder {
     Stream(Weak<dyn Buffer>),
     /// A `COPY FROM STDIN`, with its latest writer.
     Copy(Caller),
+    /// A loan, with its borrower and the SQL that tells whether it has ended its branch.
+    Loan(Caller, Option<Arc<str>>),
 }
 
 /// Tells waiting calls what holds the session.
@@ -80,6 +82,17 @@ impl HolderCell {
     pub(crate) fn set(&self, holder: Holder) {
         *self.lock() = holder;
         self.changed.notify(usize::MAX);
+    }
+
+    pub(crate) fn is_loan(&self) -> bool {
+        matches!(*self.lock(), Holder::Loan(..))
+    }
+
+    pub(crate) fn probe(&self) -> Option<Arc<str>> {
+        match &*self.lock() {
+            Holder::Loan(_, probe) => probe.clone(),
+            _ => None,
+        }
     }
 
     fn lock(&self) -> MutexGuard<'_, Holder> {
@@ -101,6 +114,14 @@ impl HolderCell {
                     if !purpose.may_wait_for(writer) || W::within(limit, changed).await.is_none() {
                         let text = "a COPY FROM STDIN is still open on this connection";
                         return Failure::Busy(format!("{text}: finish it first"));
+                    }
+                }
+                Holder::Loan(borrower, _) => {
+                    if !purpose.may_wait_for(borrower) || W::within(limit, changed).await.is_none()
+                    {
+                        let text = "the driver's raw connection is still lent out: drop it first, \
+                            and after Acquire::begin on a client, drop that client";
+                        return Failure::Busy(text.to_owned());
                     }
                 }
             }

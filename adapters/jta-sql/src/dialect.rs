@@ -139,6 +139,19 @@ pub(crate) enum Undone {
     Gone,
 }
 
+/// What the server says of a branch whose session was lent to the application.
+#[derive(Debug)]
+pub(crate) enum AfterLoan {
+    /// It can go on. Its last statement may have lost to other work.
+    Intact(Option<Failure>),
+    /// An error has aborted it, until it returns to a savepoint.
+    Aborted,
+    /// It can only roll back.
+    Failed(Failure),
+    /// The session has left it, and may have committed its work or other work since.
+    Ended,
+}
+
 /// The SQL of one family of servers. A prepared branch belongs to no session in any of them.
 pub(crate) trait Dialect: Sync {
     /// Sets a new session up.
@@ -270,6 +283,23 @@ pub(crate) trait Dialect: Sync {
         Box::pin(async { Ok(None) })
     }
 
+    /// Readies a branch for SQL that we will not see, safeguard included. Returns a query for another
+    /// session, which gives a row if this one has left the branch.
+    fn begin_loan<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        facts: &'a Facts,
+        xid: &'a Xid,
+    ) -> Answer<'a, String>;
+
+    /// Undoes [`begin_loan`](Self::begin_loan). An answer counts only if it has `nonce`.
+    fn end_loan<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        xid: &'a Xid,
+        nonce: &'a str,
+    ) -> Answer<'a, AfterLoan>;
+
     /// Gives the session the role that may finish a prepared branch. Returns the statement that
     /// undoes that, if it has changed anything.
     fn become_owner<'a>(
@@ -326,6 +356,15 @@ impl Server {
 
 pub(crate) fn malformed() -> Failure {
     Failure::Lost("the server's answer has an unexpected form".to_owned())
+}
+
+/// Fails unless the driver gives the answer to this very message.
+pub(crate) async fn echo(sql: &mut dyn Sql, nonce: &str) -> Result<(), Failure> {
+    expect_echo(sql.run(&format!("SELECT '{nonce}' LIMIT 1")).await?, nonce)
+}
+
+fn expect_echo(rows: Rows, nonce: &str) -> Result<(), Failure> {
+    if last_row(rows)? == [nonce] { Ok(()) } else { Err(malformed()) }
 }
 
 /// The values of the last row, as text.

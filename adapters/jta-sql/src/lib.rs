@@ -13,7 +13,8 @@
 //! | reads its settings | [`Url`] |
 //! | gets its source, connection and client types | [`blocking_adapter!`], [`async_adapter!`] |
 //! | runs a statement of the application | [`Client::statement`] |
-//! | nests an ORM's transaction in a branch | [`Client::savepoint`] |
+//! | hands its own connection to the application | [`Client::lend`] |
+//! | nests an ORM's transaction in a branch | [`Client::savepoint`], [`Client::begin_nested`] |
 //!
 //! ```
 //! use jta_sql::{Server, TlsMode, Url};
@@ -41,9 +42,11 @@ mod fitness;
 mod fork;
 mod hosts;
 mod lexer;
+mod loan;
 mod local;
 mod lock;
 mod markers;
+mod nested;
 mod password;
 mod peer;
 mod pooler;
@@ -74,7 +77,9 @@ pub use hosts::{Attempt, Deadline};
 pub use jta_xa;
 pub use jta_xa::IsolationLevel;
 pub use lexer::mysql_placeholders;
+pub use loan::Loan;
 pub use local::{AsyncLocalTransaction, LocalTransaction, OwnedTransaction};
+pub use nested::NestedTransaction;
 pub use password::PasswordProvider;
 #[cfg(feature = "tokio")]
 pub use reactor::Reactor;

@@ -10,7 +10,7 @@ use crate::effect::Effect;
 use crate::{Client, Failure, Runner, Server, Wire};
 
 /// An open local transaction, whatever its driver.
-trait Open: Send + Sync {
+pub(crate) trait Open: Send + Sync {
     fn end(&self, commit: bool) -> BoxFuture<'_, XaResult<()>>;
 
     /// Leaves the rollback to the connection's next use, or to its close.
@@ -32,9 +32,11 @@ impl<W: Wire> Open for Client<W> {
             Into::into
         };
         Box::pin(async move {
+            let lent = self.0.connection.table().lent;
+            let verified = if lent { self.0.connection.verify_local().await } else { Ok(()) };
             let state = self.0.connection.table().local_transaction.take();
-            let ended = match state {
-                Some(Err(cause)) if commit => Err(cause),
+            let ended = match verified.and(state.unwrap_or(Ok(()))) {
+                Err(cause) if commit || cause.code() == XaCode::HEUR_HAZ => Err(cause),
                 _ => self.0.control(sql, refused).await,
             };
             if ended.is_err() && self.0.control(rollback, Into::into).await.is_err() {
@@ -75,7 +77,7 @@ impl<W: Wire> Client<W> {
         Ok(OwnedTransaction(self.share()))
     }
 
-    async fn begin(&self, sql: Option<&str>) -> XaResult<()> {
+    pub(crate) async fn begin(&self, sql: Option<&str>) -> XaResult<()> {
         self.0.connection.verify_local().await?;
         let local = self.0.connection.table().local;
         if !self.0.is_enlisted() && matches!(local, Local::Open | Local::Manual) {
@@ -191,14 +193,21 @@ impl<C> Drop for LocalTransaction<'_, C> {
 #[must_use = "dropping a transaction rolls it back"]
 pub struct AsyncLocalTransaction<'c, C> {
     client: &'c mut C,
+    /// Drops what the client has kept from its last call.
+    let_go: fn(&mut C),
     open: Box<dyn Open>,
 }
 
 impl<'c, C> AsyncLocalTransaction<'c, C> {
     #[doc(hidden)]
-    pub async fn begin<W: Wire>(client: &'c mut C, core: Client<W>) -> XaResult<Self> {
+    pub async fn begin<W: Wire>(
+        client: &'c mut C,
+        core: Client<W>,
+        let_go: fn(&mut C),
+    ) -> XaResult<Self> {
+        let_go(client);
         core.begin(None).await?;
-        Ok(Self { client, open: Box::new(core) })
+        Ok(Self { client, let_go, open: Box::new(core) })
     }
 
     /// Commits. If cancelled, the transaction may have committed, and the connection is closed.
@@ -207,6 +216,7 @@ impl<'c, C> AsyncLocalTransaction<'c, C> {
     /// `XA_RB*` if the server refused and rolled back, with a [transient](XaCode::is_transient) code
     /// if another try may succeed; `XAER_RMFAIL` if its answer was lost.
     pub async fn commit(self) -> XaResult<()> {
+        (self.let_go)(self.client);
         self.open.end(true).await
     }
 
@@ -215,12 +225,14 @@ impl<'c, C> AsyncLocalTransaction<'c, C> {
     /// # Errors
     /// `XAER_RMFAIL` if the connection is lost, which rolls back too.
     pub async fn rollback(self) -> XaResult<()> {
+        (self.let_go)(self.client);
         self.open.end(false).await
     }
 }
 
 impl<C> Drop for AsyncLocalTransaction<'_, C> {
     fn drop(&mut self) {
+        (self.let_go)(self.client);
         self.open.abandon();
     }
 }

@@ -87,6 +87,7 @@ impl<W: Wire> Connection<W> {
         if table.local != Local::Abandoned || local != Local::Open {
             table.local = local;
         }
+        table.note_local_loan();
         Ok(())
     }
 }
@@ -96,9 +97,15 @@ impl<W: Wire> Client<W> {
     /// pool gets the connection back only afterwards. If it never runs, the pool closes the
     /// connection.
     pub fn release(&self) -> Option<BoxFuture<'static, ()>> {
-        if self.0.is_enlisted() || !self.0.connection.table().unverified {
+        if self.0.is_enlisted() {
             return None;
         }
+        let table = self.0.connection.table();
+        // A loan that outlives the client does this at its own end.
+        if !table.unverified || table.free.first().is_some_and(|it| it.holder.is_loan()) {
+            return None;
+        }
+        drop(table);
         let client = self.share();
         Some(Box::pin(async move { drop(client.0.connection.verify_local().await) }))
     }

@@ -14,6 +14,7 @@ use crate::branch::{Branch, Phase, rollback_error};
 use crate::client::Binding;
 use crate::dialect::{Cause, Sql};
 use crate::effect::Effect;
+use crate::session::SessionGuard;
 use crate::{Client, Connection, Failure, Statement, Wire};
 
 /// The most savepoints that the clients of one branch have set at a time.
@@ -22,20 +23,20 @@ const MAX_CLIENT_SAVEPOINTS: usize = 64;
 pub(crate) const UNFINISHED: &str = "an inner transaction was neither committed nor rolled back";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Step {
+pub(crate) enum Step {
     Set,
     Release,
     Rollback,
 }
 
 #[derive(Debug, Clone, Copy)]
-enum Name {
+pub(crate) enum Name {
     Scope(u32),
     Client(u64),
 }
 
 impl Name {
-    fn sql(self, step: Step) -> String {
+    pub(crate) fn sql(self, step: Step) -> String {
         let name = match self {
             Self::Scope(number) => format!("jta_scope_{number}"),
             Self::Client(number) => format!("jta_client_{number}"),
@@ -51,7 +52,11 @@ impl Name {
 /// The savepoints that a branch's clients have set. The clients share one session, so returning to
 /// a savepoint would undo the others' statements too.
 #[derive(Debug, Default)]
-pub(crate) struct ClientSavepoints(Vec<Entry>);
+pub(crate) struct ClientSavepoints(
+    Vec<Entry>,
+    /// The oldest one that was abandoned, and that the server has yet to return to.
+    Option<u64>,
+);
 
 #[derive(Debug)]
 struct Entry {
@@ -71,6 +76,10 @@ impl ClientSavepoints {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub(crate) fn has_abandoned(&self) -> bool {
+        self.1.is_some()
     }
 
     fn take(&mut self, number: u64) -> Option<Entry> {
@@ -102,6 +111,22 @@ impl<W: Wire> Connection<W> {
     /// As there.
     pub async fn rollback_to_savepoint(&self, xid: &Xid, savepoint: u32) -> XaResult<()> {
         self.scope_step(xid, savepoint, Step::Rollback).await
+    }
+
+    /// Returns to an [abandoned](Savepoint::abandon) savepoint, before any other use of the session.
+    pub(crate) async fn undo_abandoned(
+        &self,
+        guard: &mut SessionGuard<W>,
+        serial: u64,
+    ) -> XaResult<()> {
+        let number = self.table().numbered(serial).and_then(|branch| branch.savepoints.1.take());
+        let Some(number) = number else { return Ok(()) };
+        let Err(failure) = guard.run(&Name::Client(number).sql(Step::Rollback)).await else {
+            return Ok(());
+        };
+        let mut table = self.table();
+        let cause = table.numbered(serial).map(|it| it.savepoint_failed(Step::Rollback, &failure));
+        Err(cause.unwrap_or_else(|| failure.into()))
     }
 
     async fn scope_step(&self, xid: &Xid, savepoint: u32, step: Step) -> XaResult<()> {
@@ -154,6 +179,9 @@ impl<W: Wire> Client<W> {
         let unread = statement.guard.state.unread;
         statement.guard.state.safeguard.needed |= unread;
         statement.begin().await?;
+        if let Some(serial) = self.0.branch {
+            self.0.connection.undo_abandoned(&mut statement.guard, serial).await?;
+        }
         let (dialect, guard) = (self.0.connection.dialect(), &mut statement.guard);
         // The next statement would clear the error that the application has read from a stream.
         let earlier = if unseen { dialect.last_error(guard).await.ok().flatten() } else { None };
@@ -163,8 +191,7 @@ impl<W: Wire> Client<W> {
             earlier.inspect(|failure| branch.note(failure, false));
             answer.map_err(|failure| branch.savepoint_failed(step, &failure))?;
             if step == Step::Rollback {
-                let last_error = branch.aborted.take().or(branch.conflict.take());
-                branch.conflict = last_error.filter(|error| error.code().is_transient());
+                branch.mend();
             }
             if let (Name::Client(number), Step::Set) = (name, step) {
                 let owner = Arc::as_ptr(&self.0).addr();
@@ -207,6 +234,12 @@ impl<W: Wire> Branch<W> {
             Name::Client(_) => &[Phase::Active],
         };
         self.expect("use a savepoint in", phases)
+    }
+
+    /// Notes a return to a savepoint.
+    fn mend(&mut self) {
+        let last_error = self.aborted.take().or(self.conflict.take());
+        self.conflict = last_error.filter(|error| error.code().is_transient());
     }
 
     /// Whether a deadlock or a serialization failure has aborted it.
@@ -252,6 +285,24 @@ impl<W: Wire> Savepoint<W> {
     /// it since the savepoint, whose work would be lost.
     pub async fn rollback(self) -> XaResult<()> {
         self.end(Step::Rollback).await
+    }
+
+    /// Like [`rollback`](Self::rollback), for a destructor. The server hears of it before the
+    /// branch's next statement or vote.
+    pub fn abandon(mut self) {
+        let number = self.number;
+        let abandoned = self.client.with_branch(|branch| {
+            branch.admit_savepoint(Name::Client(number), Step::Rollback)?;
+            branch.mend();
+            branch.savepoints.1 = Some(branch.savepoints.1.map_or(number, |it| it.min(number)));
+            Ok(())
+        });
+        self.ended = abandoned.is_ok();
+    }
+
+    /// Fails if an error has aborted the branch, which only a rollback can mend.
+    pub(crate) fn check_releasable(&self) -> XaResult<()> {
+        self.client.with_branch(|branch| branch.aborted.clone().map_or(Ok(()), Err))
     }
 
     async fn end(mut self, step: Step) -> XaResult<()> {

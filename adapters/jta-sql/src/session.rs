@@ -11,6 +11,7 @@ use jta_xa::XaResult;
 use crate::contention::{Holder, HolderCell, Purpose};
 use crate::dialect::{Answer, Facts, PooledTransaction, Safeguard, Sql};
 use crate::fork::WireSlot;
+use crate::loan::Unchecked;
 use crate::lock::{Lock, Locked, RunningCall};
 use crate::peer::Peer;
 use crate::waits::UseCell;
@@ -102,6 +103,8 @@ pub(crate) struct SessionState<W> {
     pub(crate) needs_owner: bool,
     /// The driver cannot work properly in it any more, so a pool should replace it.
     pub(crate) retired: bool,
+    /// Its last use was a loan.
+    pub(crate) unchecked: Option<Unchecked>,
 }
 
 impl<W: Wire> Session<W> {
@@ -122,6 +125,7 @@ impl<W: Wire> Session<W> {
             schema_changes: None,
             needs_owner: false,
             retired: false,
+            unchecked: None,
         });
         Arc::new(Self {
             state,
@@ -140,17 +144,28 @@ impl<W: Wire> Session<W> {
 
     /// Waits for the session.
     pub(crate) async fn lock(self: &Arc<Self>) -> Result<SessionGuard<W>, Failure> {
-        self.enter(self.acquire(Purpose::Statement).await?)
+        self.lock_for(Purpose::Statement).await
     }
 
     /// Waits for the session, but not for a copy or result that the application has left open.
     pub(crate) async fn lock_to_complete(self: &Arc<Self>) -> Result<SessionGuard<W>, Failure> {
-        self.enter(self.acquire(Purpose::Completion).await?)
+        self.lock_for(Purpose::Completion).await
+    }
+
+    async fn lock_for(self: &Arc<Self>, purpose: Purpose) -> Result<SessionGuard<W>, Failure> {
+        let mut guard = self.enter(self.acquire(purpose).await?)?;
+        guard.reclaim(self.limit).await?;
+        Ok(guard)
     }
 
     /// Takes the session if it is alive and nobody uses it.
     pub(crate) fn try_lock(self: &Arc<Self>) -> Option<SessionGuard<W>> {
-        self.enter(self.try_acquire()?).ok()
+        self.enter(self.try_acquire().filter(|state| state.unchecked.is_none())?).ok()
+    }
+
+    /// Takes the session if it is alive, and a loan that has ended was its last use.
+    pub(crate) fn try_lock_unchecked(self: &Arc<Self>) -> Option<SessionGuard<W>> {
+        self.enter(self.try_acquire().filter(|state| state.unchecked.is_some())?).ok()
     }
 
     fn enter(self: &Arc<Self>, state: Locked<SessionState<W>>) -> Result<SessionGuard<W>, Failure> {
@@ -168,7 +183,10 @@ impl<W: Wire> Session<W> {
         self.stop.reason().is_none()
             && !self.peer.is_stale()
             && self.try_acquire().is_some_and(|mut state| {
-                !state.unread && !state.retired && state.wire.as_mut().is_some_and(works)
+                !state.unread
+                    && !state.retired
+                    && state.unchecked.is_none()
+                    && state.wire.as_mut().is_some_and(works)
             })
     }
 

@@ -219,16 +219,21 @@ impl<W: Wire> Source<W> {
     }
 
     /// Ends `session` on the server, which may not notice a closed socket for a long time.
-    pub(crate) async fn kill(&self, session: &Session<W>) -> XaResult<()> {
+    pub(crate) async fn kill(&self, session: &Session<W>, first: Probe<'_>) -> XaResult<()> {
         session.process.check()?;
         let Some(handle) = session.handle() else { return Ok(()) };
-        let result = self.kill_at(session.peer.endpoint, &handle).await;
+        let result = self.kill_at(session.peer.endpoint, &handle, first).await;
         session.killed.store(true, Ordering::Release);
         result
     }
 
     /// Goes to the session's own server, whatever its role is by now.
-    fn kill_at<'a>(&'a self, endpoint: Endpoint, handle: &'a str) -> BoxFuture<'a, XaResult<()>> {
+    fn kill_at<'a>(
+        &'a self,
+        endpoint: Endpoint,
+        handle: &'a str,
+        first: Probe<'a>,
+    ) -> BoxFuture<'a, XaResult<()>> {
         Box::pin(async move {
             let deadline = self.deadline();
             let password = match &self.options.password_provider {
@@ -239,11 +244,19 @@ impl<W: Wire> Source<W> {
             let raw = W::within(deadline.remaining(), RawSession::<W>::connect(config, attempt));
             let raw = raw.await.unwrap_or_else(|| Err(deadline.missed()));
             let mut raw = raw.map_err(|failure| self.unreachable(&failure))?;
+            if let Some((probe, found)) = first
+                && raw.run(probe).await.is_ok_and(|rows| !rows.is_empty())
+            {
+                found();
+            }
             let killed = W::SERVER.dialect().kill(&mut raw, handle).await;
             killed.map_err(|failure| failure.context("cannot end the branch's session"))
         })
     }
 }
+
+/// SQL to run before a session is ended, and what to call if it gives a row.
+type Probe<'a> = Option<(&'a str, &'a (dyn Fn() + Sync))>;
 
 /// A wire that no session owns: one that is being set up, or that only ends another.
 struct RawSession<W> {

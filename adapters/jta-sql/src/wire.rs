@@ -68,6 +68,16 @@ pub trait Wire: Send + Sized + 'static {
         async { Ok(Self::SERVER == Server::Postgres) }
     }
 
+    /// Sends what the driver has queued during a [loan](crate::Loan), and reads what is left of its
+    /// answers, within `limit`. Returns the first error among them.
+    fn drain(
+        &mut self,
+        limit: Duration,
+    ) -> impl Future<Output = Result<Option<Failure>, Failure>> + Send {
+        let _ = limit;
+        async { Ok(None) }
+    }
+
     /// A way to wake a call that blocks its thread. A wire whose futures yield needs none.
     fn socket_shutdown(&self) -> Option<SocketShutdown> {
         None

@@ -102,7 +102,10 @@ impl Plan {
     }
 }
 
-async fn send<D: Driver>(connection: &mut D::Connection, sql: &str) -> Result<(), Error> {
+pub(crate) async fn send<D: Driver>(
+    connection: &mut D::Connection,
+    sql: &str,
+) -> Result<(), Error> {
     let mut steps = D::fetch(connection, Query::simple(AssertSqlSafe(sql).into_sql_str()));
     while steps.try_next().await?.is_some() {}
     Ok(())

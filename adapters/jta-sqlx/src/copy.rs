@@ -55,7 +55,8 @@ impl AsyncPgClient {
         Ok(ResultStream::new(running, size, read).boxed())
     }
 
-    async fn start_copy(&self, sql: &str) -> Result<Running, Error> {
+    async fn start_copy(&mut self, sql: &str) -> Result<Running, Error> {
+        self.held = None;
         let mut statement = self.core.statement(Text::Run(sql)).await.map_err(refusal)?;
         statement.begin().await.map_err(refusal)?;
         Ok(statement)

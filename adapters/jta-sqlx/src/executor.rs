@@ -55,19 +55,21 @@ pub(crate) fn refusal(error: impl Into<XaError>) -> Error {
     Error::Io(io::Error::other(error.into()))
 }
 
+/// What `error` means for the statement that it came of.
+pub(crate) fn outcome<D: Driver>(error: &Error) -> Outcome {
+    match failure::<D>(error) {
+        Some(failure) if is_stale::<D>(error) => Outcome::Stale(failure),
+        failure => failure.map_or(Outcome::Neutral, Outcome::Failed),
+    }
+}
+
 /// Reports the end of a statement, and returns what the application gets.
 fn finish<D: Driver, T>(
     statement: Statement<SqlxWire<D>>,
     result: Result<T, Error>,
     success: Outcome,
 ) -> Result<T, Error> {
-    let outcome = match &result {
-        Ok(_) => success,
-        Err(error) => match failure::<D>(error) {
-            Some(failure) if is_stale::<D>(error) => Outcome::Stale(failure),
-            failure => failure.map_or(Outcome::Neutral, Outcome::Failed),
-        },
-    };
+    let outcome = result.as_ref().map_or_else(outcome::<D>, |_| success);
     statement.finish(outcome).map_err(refusal)?;
     result
 }
@@ -163,6 +165,7 @@ macro_rules! executor {
                 where
                     'c: 'e,
                 {
+                    self.held = None;
                     fetch_many(&self.core, Query::of(query))
                 }
 
@@ -173,6 +176,7 @@ macro_rules! executor {
                 where
                     'c: 'e,
                 {
+                    self.held = None;
                     fetch_optional(&self.core, Query::of(query))
                 }
 
@@ -184,6 +188,7 @@ macro_rules! executor {
                 where
                     'c: 'e,
                 {
+                    self.held = None;
                     let types = types.to_vec();
                     Box::pin(prepare(&self.core, sql, async move |connection, sql| {
                         connection.prepare_with(sql, &types).await
@@ -197,6 +202,7 @@ macro_rules! executor {
                 where
                     'c: 'e,
                 {
+                    self.held = None;
                     Box::pin(prepare(&self.core, sql, async |connection, sql| {
                         connection.describe(sql).await
                     }))

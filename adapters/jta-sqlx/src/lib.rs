@@ -1,5 +1,6 @@
 //! PostgreSQL, MariaDB and MySQL as participants in distributed transactions, for code on [`sqlx`]
-//! and tokio. An enlisted client is an ordinary [`Executor`](sqlx::Executor).
+//! and tokio. An enlisted client is an ordinary [`Executor`](sqlx::Executor), and implements
+//! [`Acquire`](sqlx::Acquire).
 //!
 //! You do not need it for a transaction that touches one database alone. For blocking code, take
 //! `jta-postgres` or `jta-mysql`; a branch that one of these crates prepares, the others recover.
@@ -28,6 +29,33 @@
 //! # Ok(()) }
 //! ```
 //!
+//! A function that is generic over those traits stays as it is, and so do the `query!` macros and
+//! migrations. Only its caller changes:
+//!
+//! ```no_run
+//! # #[cfg(feature = "postgres")]
+//! # mod service {
+//! # use jta_pool::AsyncPool;
+//! # use jta_sqlx::AsyncPgSource;
+//! # use jta_tm::{BoxError, Manager};
+//! use sqlx::{Acquire, PgPool, Postgres};
+//!
+//! async fn add_order(db: impl Acquire<'_, Database = Postgres>) -> Result<(), BoxError> {
+//!     let mut tx = db.begin().await?; // A savepoint inside a global transaction.
+//!     sqlx::query("INSERT INTO orders VALUES (1)").execute(&mut *tx).await?;
+//!     Ok(tx.commit().await?)
+//! }
+//!
+//! async fn before(orders: &PgPool) -> Result<(), BoxError> {
+//!     add_order(orders).await
+//! }
+//!
+//! async fn after(tm: &Manager, orders: &AsyncPool<AsyncPgSource>) -> Result<(), BoxError> {
+//!     tm.run_async(async { add_order(&mut orders.get().await?).await }).await
+//! }
+//! # }
+//! ```
+//!
 //! # Clients
 //!
 //! Inside a global transaction a client refuses `BEGIN`, `COMMIT` and `ROLLBACK`; savepoints work.
@@ -42,6 +70,33 @@
 //! Other clients of the transaction, and its commit, may run while a stream is open. They first read
 //! its remaining rows into memory, and fail if those take more than 64 MiB. On PostgreSQL a client
 //! also has `copy_in_raw` and `copy_out_raw`.
+//!
+//! # The raw connection
+//!
+//! `Acquire` on a client, and the client's `into_raw`, lend sqlx's own connection. For code that takes
+//! a `&mut PgConnection` or a `&mut Transaction`, write `pool.get().await?.into_raw().await?` where it
+//! had `pool.acquire().await?`. On that connection `begin` is a savepoint if a transaction is open, and
+//! a plain transaction if not. (The client's own method `begin` only starts a local transaction.)
+//!
+//! The adapter does not see what runs there, so the server guards the branch:
+//!
+//! | On the raw connection, in a global transaction | PostgreSQL | MariaDB and MySQL |
+//! |---|---|---|
+//! | `COMMIT`, `PREPARE TRANSACTION` | fails and rolls the branch back; the outcome is reported as unknown | fails; the branch goes on |
+//! | `ROLLBACK` | rolls the branch back; the outcome is reported as unknown | fails; the branch goes on |
+//! | a write after the branch has ended | never commits by itself | never commits by itself |
+//! | a migration or other DDL | is part of the transaction | fails |
+//! | a deadlock | `run_retrying` needs a call of `note_error` | `run_retrying` tries again |
+//! | the timeout | ends the session on the server | ends the session on the server |
+//!
+//! - **Drop it before anything else needs the connection.** Until then the commit, a nested scope,
+//!   and the task's other clients of the same pool fail, and say why. After `Acquire::begin` on a
+//!   client, that client has the raw connection until its own next call or its drop.
+//! - It stays in the transaction in which it was lent, or in none, whichever the task is in later.
+//! - It works inside a savepoint of the adapter's, which ends when something else uses the connection.
+//!   Your own savepoints must end before that. `SET TRANSACTION` comes too late there.
+//! - A branch that has lent it is always prepared, even if it has only read.
+//! - Behind a pooler such as PgBouncer it is refused.
 //!
 //! # The servers
 //!
@@ -68,8 +123,8 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `postgres` | `AsyncPgSource`, `AsyncPgConnection` and `AsyncPgClient` |
-//! | `mysql` | `AsyncMySqlSource`, `AsyncMySqlConnection` and `AsyncMySqlClient` |
+//! | `postgres` | `AsyncPgSource`, `AsyncPgConnection`, `AsyncPgClient` and `RawPgConnection` |
+//! | `mysql` | `AsyncMySqlSource`, `AsyncMySqlConnection`, `AsyncMySqlClient` and `RawMySqlConnection` |
 //! | `tls` | TLS through rustls. With no TLS in sqlx, a connection that requires it is refused. |
 
 #[cfg(any(feature = "postgres", feature = "mysql"))]
@@ -83,6 +138,8 @@ mod mysql;
 #[cfg(feature = "postgres")]
 mod postgres;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
+mod raw;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
 mod wire;
 
 #[cfg(feature = "postgres")]
@@ -91,7 +148,7 @@ pub use copy::PgCopyIn;
 pub use jta_sql::{AsyncLocalTransaction, IsolationLevel};
 pub use jta_xa;
 #[cfg(feature = "mysql")]
-pub use mysql::{AsyncMySqlClient, AsyncMySqlConnection, AsyncMySqlSource};
+pub use mysql::{AsyncMySqlClient, AsyncMySqlConnection, AsyncMySqlSource, RawMySqlConnection};
 #[cfg(feature = "postgres")]
-pub use postgres::{AsyncPgClient, AsyncPgConnection, AsyncPgSource};
+pub use postgres::{AsyncPgClient, AsyncPgConnection, AsyncPgSource, RawPgConnection};
 pub use sqlx;

@@ -6,10 +6,11 @@ use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow, MySqlSslMod
 use sqlx::{Error, Executor, MySql, Row};
 
 use crate::executor::{Query, executor};
+use crate::raw::raw_connection;
 use crate::wire::{Driver, SqlxWire, Step};
 
 jta_sql::async_adapter! {
-    wire = SqlxWire<MySql>, begin = begin;
+    wire = SqlxWire<MySql>, begin = begin, held = std::sync::Mutex<RawMySqlConnection>;
 
     /// Opens async XA connections to one MariaDB or MySQL database. Needs the feature `mysql`.
     pub struct AsyncMySqlSource;
@@ -24,6 +25,16 @@ jta_sql::async_adapter! {
 }
 
 executor!(AsyncMySqlClient, MySql);
+
+raw_connection! {
+    AsyncMySqlClient, MySql;
+
+    /// sqlx's own [`MySqlConnection`](sqlx::MySqlConnection), lent by an [`AsyncMySqlClient`]. It
+    /// dereferences to that, as a connection of sqlx's pool does, and dropping it gives it back. The
+    /// [front page](crate#the-raw-connection) says what differs from a client. Needs the feature
+    /// `mysql`.
+    pub struct RawMySqlConnection;
+}
 
 impl Driver for MySql {
     const SERVER: Server = Server::MySql;

@@ -6,10 +6,11 @@ use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgRow, PgSeverity, PgSsl
 use sqlx::{Error, Executor, Postgres, Row};
 
 use crate::executor::{Query, executor};
+use crate::raw::raw_connection;
 use crate::wire::{Driver, SqlxWire, Step};
 
 jta_sql::async_adapter! {
-    wire = SqlxWire<Postgres>, begin = begin;
+    wire = SqlxWire<Postgres>, begin = begin, held = std::sync::Mutex<RawPgConnection>;
 
     /// Opens async XA connections to one PostgreSQL database. Needs the feature `postgres`.
     pub struct AsyncPgSource;
@@ -24,6 +25,16 @@ jta_sql::async_adapter! {
 }
 
 executor!(AsyncPgClient, Postgres);
+
+raw_connection! {
+    AsyncPgClient, Postgres;
+
+    /// sqlx's own [`PgConnection`](sqlx::PgConnection), lent by an [`AsyncPgClient`]. It
+    /// dereferences to that, as a connection of sqlx's pool does, and dropping it gives it back. The
+    /// [front page](crate#the-raw-connection) says what differs from a client. Needs the feature
+    /// `postgres`.
+    pub struct RawPgConnection;
+}
 
 impl Driver for Postgres {
     const SERVER: Server = Server::Postgres;

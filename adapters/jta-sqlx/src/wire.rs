@@ -47,8 +47,8 @@ pub(crate) trait Driver: Database + HasStatementCache {
 
 /// A connection of sqlx.
 pub(crate) struct SqlxWire<D: Driver> {
-    /// It is there until the wire is dropped, unless `copy_out` has it.
-    connection: Option<D::Connection>,
+    /// It is there until the wire is dropped, unless `copy_out` or a raw connection has it.
+    pub(crate) connection: Option<D::Connection>,
     /// A `COPY TO STDOUT`. sqlx cannot skip the rest of one whose stream is dropped, so the stream
     /// stays here until it has been read to its end.
     copy_out: Option<BoxStream<'static, CopyOutStep<D>>>,
@@ -154,7 +154,7 @@ fn connect_failure<D: Driver>(error: &Error) -> Failure {
     }
 }
 
-fn fatal<D: Driver>(error: &Error) -> Failure {
+pub(crate) fn fatal<D: Driver>(error: &Error) -> Failure {
     failure::<D>(error).unwrap_or_else(|| Failure::lost(error))
 }
 
@@ -199,6 +199,24 @@ impl<D: Driver> Wire for SqlxWire<D> {
 
     fn fault(&self) -> Option<Failure> {
         self.reactor.fault()
+    }
+
+    async fn drain(&mut self, limit: Duration) -> Result<Option<Failure>, Failure> {
+        let connection = ready_connection(&mut self.connection, &mut self.copy_out);
+        let drained = async {
+            let (connection, mut first) = (connection.await?, None);
+            // Each error is the answer to one message, so they come to an end.
+            loop {
+                match connection.flush().await {
+                    Ok(()) => return Ok(first),
+                    Err(error) if matches!(fatal::<D>(&error), Failure::Lost(_)) => {
+                        return Err(error);
+                    }
+                    Err(error) => first = first.or(Some(fatal::<D>(&error))),
+                }
+            }
+        };
+        self.reactor.timeout(limit, drained).await?.map_err(|error| fatal::<D>(&error))
     }
 
     async fn run(&mut self, sql: &str, limit: Duration) -> Result<Rows, Failure> {

@@ -3,6 +3,7 @@
 mod activity;
 mod binary_log;
 mod durability;
+mod loan;
 mod metadata_locks;
 mod server;
 mod session;
@@ -14,7 +15,9 @@ use std::time::{Duration, SystemTime};
 
 use jta_xa::{BoxFuture, Characteristics, LockWait, XaResult, Xid};
 
-use super::{Activity, Answer, BinaryLog, Cause, Dialect, Facts, Safeguard, Sql, Undone, to_hex};
+use super::{
+    Activity, AfterLoan, Answer, BinaryLog, Cause, Dialect, Facts, Safeguard, Sql, Undone, to_hex,
+};
 use crate::branch::Local;
 use crate::{Failure, Options, Rows};
 
@@ -148,6 +151,24 @@ impl Dialect for MySql {
 
     fn last_error<'a>(&self, sql: &'a mut dyn Sql) -> Answer<'a, Option<Failure>> {
         Box::pin(session::last_error(sql))
+    }
+
+    fn begin_loan<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        facts: &'a Facts,
+        xid: &'a Xid,
+    ) -> Answer<'a, String> {
+        Box::pin(loan::begin(sql, facts, xid))
+    }
+
+    fn end_loan<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        xid: &'a Xid,
+        nonce: &'a str,
+    ) -> Answer<'a, AfterLoan> {
+        Box::pin(loan::end(sql, xid, nonce))
     }
 
     fn finish(&self, xid: &Xid, commit: bool) -> String {

@@ -2,6 +2,7 @@
 
 mod activity;
 mod durability;
+mod loan;
 mod read_only;
 mod roles;
 mod session;
@@ -15,8 +16,8 @@ use jta_xa::{BoxFuture, Characteristics, LockWait, XaCode, XaResult, Xid};
 
 use self::session::{ALIVE, ENDED};
 use super::{
-    Activity, Answer, Cause, Dialect, Facts, Plan, PooledTransaction, Safeguard, Sql, Undone,
-    last_row, malformed, number, to_hex,
+    Activity, AfterLoan, Answer, Cause, Dialect, Facts, Plan, PooledTransaction, Safeguard, Sql,
+    Undone, last_row, malformed, number, to_hex,
 };
 use crate::branch::Local;
 use crate::calls::Calls;
@@ -227,6 +228,24 @@ impl Dialect for Postgres {
             Some(failure) => Box::pin(session::undo_after(sql, failure)),
             None => Box::pin(session::undo(sql, facts, serial)),
         }
+    }
+
+    fn begin_loan<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        facts: &'a Facts,
+        _: &'a Xid,
+    ) -> Answer<'a, String> {
+        Box::pin(loan::begin(sql, facts))
+    }
+
+    fn end_loan<'a>(
+        &self,
+        sql: &'a mut dyn Sql,
+        _: &'a Xid,
+        nonce: &'a str,
+    ) -> Answer<'a, AfterLoan> {
+        Box::pin(loan::end(sql, nonce))
     }
 
     fn become_owner<'a>(

@@ -42,7 +42,7 @@ const CONFIGURED_NAME: &str = "SELECT pg_catalog.set_config('application_name', 
     AND setrole IN (0, usesysid) AND setdatabase IN (0, datid) \
     ORDER BY setrole = 0, setdatabase = 0 LIMIT 1) AS configured";
 /// A role that the URL switches to can neither see nor end the sessions of the account.
-const OWN_ROLE: &str = "SET LOCAL ROLE NONE";
+pub(super) const OWN_ROLE: &str = "SET LOCAL ROLE NONE";
 const STARTED_AT: &str = "(extract(epoch FROM backend_start) * 1000000)::bigint";
 /// The two times are equal only in the first message of a transaction.
 const IDLE: &str = "pg_catalog.statement_timestamp() = pg_catalog.transaction_timestamp()";
