@@ -27,4 +27,8 @@ services! {
     diesel_after: "diesel/after.rs",
     diesel_async_before: "diesel-async/before.rs",
     diesel_async_after: "diesel-async/after.rs",
+    sea_orm_before: "sea-orm/before.rs",
+    sea_orm_after: "sea-orm/after.rs",
+    sqlx_before: "sqlx/before.rs",
+    sqlx_after: "sqlx/after.rs",
 }

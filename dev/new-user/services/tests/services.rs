@@ -7,7 +7,7 @@ mod audit;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-const SERVICES: &[&str] = &["diesel", "diesel-async"];
+const SERVICES: &[&str] = &["diesel", "diesel-async", "sea-orm", "sqlx"];
 
 fn file(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
