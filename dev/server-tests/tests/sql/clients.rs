@@ -22,7 +22,10 @@ fn an_enlisted_client_refuses_to_end_its_transaction(driver: Driver) {
     for sql in own.iter().chain(&common) {
         fails(client.run(sql), "not allowed inside a global transaction");
     }
-    fails(client.run_locally("SELECT 1", Some(true)), "not allowed inside a global transaction");
+    match (driver, client.run_locally("SELECT 1", Some(true))) {
+        (Driver::Orm(_), savepoint) => savepoint.unwrap(),
+        (_, refused) => fails(refused, "not allowed inside a global transaction"),
+    }
     assert_eq!(client.run("SELECT '; COMMIT'").unwrap().unwrap(), "; COMMIT");
     assert!(!rig.has(&key));
     connection.end(&xid, Flags::SUCCESS).unwrap();
@@ -88,7 +91,7 @@ fn a_local_transaction_commits_only_when_told_to(driver: Driver) {
         client.run_locally(&insert(&key), end).unwrap();
         client.run(&insert(&next)).unwrap();
         assert_eq!(rig.has(&key), end == Some(true));
-        assert!(rig.has(&next) && connection.is_reusable());
+        assert!(rig.has(&next) && connection.is_reusable_on(driver));
     }
 }
 
@@ -116,7 +119,7 @@ fn an_open_local_transaction_keeps_branches_and_pools_away(driver: Driver) {
     assert_eq!(code(connection.start(&xid(), Flags::NONE)), XaCode::OUTSIDE);
     assert!(!rig.has(&key));
     connection.run("COMMIT").unwrap();
-    assert!(rig.has(&key) && connection.is_reusable());
+    assert!(rig.has(&key) && connection.is_reusable_on(driver));
 }
 
 fn a_local_transaction_that_text_does_not_show_is_found_by_the_server(driver: Driver) {

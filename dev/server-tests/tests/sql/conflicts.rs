@@ -9,7 +9,7 @@ use jta_xa::{BoxError, Flags, Gate, XaCode, XaConnection, XaDataSource, XaResour
 
 use crate::driver::{Client, Driver, Setup, Value};
 use crate::outcomes::Bank;
-use crate::rig::{Outsider, Rig, code, fresh, insert, update, with_table, xid};
+use crate::rig::{Outsider, Rig, code, fails, fresh, insert, update, with_table, xid};
 
 /// Runs `work` with one retry, and returns its result and how often it ran.
 fn with_one_retry(
@@ -65,9 +65,13 @@ fn a_lock_that_mysql_has_not_granted_in_time_is_retried() {
 
 #[test]
 fn a_lock_timeout_that_rolls_the_whole_branch_back_is_retried_and_never_half_committed() {
+    lock_timeouts_roll_the_whole_branch_back(Driver::MARIADB);
+}
+
+pub(crate) fn lock_timeouts_roll_the_whole_branch_back(drivers: &[Driver]) {
     let server = MariaDb::start_with(Settings::new().set("innodb_rollback_on_timeout", "ON"));
     let database = with_table(server.default_database());
-    for &driver in Driver::MARIADB {
+    for &driver in drivers {
         let rig = Rig::on(driver, &database);
         is_retried_once_the_lock_is_free(&rig);
 
@@ -312,8 +316,7 @@ fn a_local_transaction_that_loses_a_deadlock_goes_no_further(driver: Driver) {
         });
         connection.client(Gate::open()).run_locally(&work, Some(true))
     });
-    let error = result.unwrap_err().downcast::<jta_xa::XaError>().unwrap();
-    assert_eq!(error.code(), XaCode::RB_DEADLOCK);
+    fails(result, "XA_RBDEADLOCK");
     assert!(!rig.has(&key) && connection.is_reusable());
     connection.run(&insert(&key)).unwrap();
     assert!(rig.has(&key));

@@ -71,7 +71,7 @@ fn a_new_password_reaches_new_connections_recovery_and_the_stop_of_a_statement(d
         let stuck = scope.spawn(|| old.run(&update(&theirs)));
         rig.wait_for_statement(&theirs);
         old.interrupt(&xid).unwrap();
-        fails(stuck.join().unwrap(), "timed out");
+        fails(stuck.join().unwrap(), driver.timed_out());
     });
     wait_until("the branch's lock is free", || !rig.is_locked(&ours));
     source.connect().unwrap().commit(&prepared, false).unwrap();
@@ -89,7 +89,7 @@ fn a_statement_is_stopped_with_the_last_password_while_the_provider_fails(driver
     blocker.run(&update(&row));
     let xid = connection.begin("SELECT '1'");
     thread::scope(|scope| {
-        scope.spawn(|| fails(connection.run(&update(&row)), "timed out"));
+        scope.spawn(|| fails(connection.run(&update(&row)), driver.timed_out()));
         rig.wait_for_statement(&row);
         connection.interrupt(&xid).unwrap();
     });

@@ -1,5 +1,7 @@
-//! One blocking face for all five drivers, so that each test is written once.
+//! One blocking face for all drivers, so that each test is written once. `dev/orm-tests` includes
+//! this folder's files, and runs their tests on each [`Orm`].
 
+use std::any::Any;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -22,7 +24,7 @@ pub(crate) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().u
 /// The first column of the first row, as text.
 pub(crate) type Value = Result<Option<String>, BoxError>;
 
-pub(crate) trait Client: Streams + Send {
+pub(crate) trait Client: Streams + Send + Any {
     /// Sends text, which may hold several statements.
     fn run(&mut self, sql: &str) -> Value;
 
@@ -135,6 +137,20 @@ macro_rules! sqlx_client {
 }
 
 sqlx_client!(jta_sqlx::AsyncPgClient, jta_sqlx::AsyncMySqlClient);
+
+impl Client for Box<dyn Client> {
+    fn query(&mut self, sql: &str, parameters: &[&str]) -> Value {
+        (**self).query(sql, parameters)
+    }
+
+    fn run(&mut self, sql: &str) -> Value {
+        (**self).run(sql)
+    }
+
+    fn run_locally(&mut self, sql: &str, commit: Option<bool>) -> Result<(), BoxError> {
+        (**self).run_locally(sql, commit)
+    }
+}
 
 /// An async connection or client, called from a thread that may block.
 pub(crate) struct Blocked<T>(pub(crate) T);
@@ -299,13 +315,16 @@ impl<C: XaConnection<Client: Client>> AnyConnection for C {
     }
 }
 
-pub(crate) struct Connection(Box<dyn AnyConnection>);
+/// Puts an ORM on top of a client.
+pub(crate) type Wrap = fn(Box<dyn Client>) -> Box<dyn Client>;
+
+pub(crate) struct Connection(Box<dyn AnyConnection>, Wrap);
 
 impl XaConnection for Connection {
     type Client = Box<dyn Client>;
 
     fn client(&self, gate: Gate) -> Box<dyn Client> {
-        self.0.any_client(gate)
+        self.1(self.0.any_client(gate))
     }
 
     fn is_reusable(&self) -> bool {
@@ -329,7 +348,7 @@ impl XaConnection for Connection {
     }
 }
 
-type Provider = Box<dyn Fn() -> Result<String, BoxError> + Send + Sync>;
+pub(crate) type Provider = Box<dyn Fn() -> Result<String, BoxError> + Send + Sync>;
 type Call<T> = Arc<dyn Fn() -> XaResult<T> + Send + Sync>;
 
 #[derive(Clone)]
@@ -341,13 +360,16 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    fn new<S: XaDataSource<Connection: AnyConnection>>(shown: String, source: S) -> Self {
+    pub(crate) fn new<S>(shown: String, source: S, wrap: Wrap) -> Self
+    where
+        S: XaDataSource<Connection: XaConnection<Client: Client>>,
+    {
         let one = Arc::new(source);
         let other = Arc::clone(&one);
         Self {
             connect: Arc::new(move |deadline| {
                 let connected = deadline.map_or_else(|| one.connect(), |at| one.connect_before(at));
-                Ok(Connection(Box::new(connected?)))
+                Ok(Connection(Box::new(connected?), wrap))
             }),
             check: Arc::new(move || other.check()),
             shown,
@@ -378,13 +400,59 @@ pub(crate) struct Setup {
     pub(crate) timeout: Option<Duration>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) type Settings<'a> = (&'a str, Setup, Option<Provider>);
+
+/// Makes a [`Source`] of an adapter's source type, with [`Settings`]. `$blocking` is [`Blocked`] for an
+/// async one, and `$wrap` is a [`Wrap`].
+macro_rules! build_source {
+    ($source:ty, $blocking:expr, $settings:expr) => {
+        $crate::driver::build_source!($source, $blocking, $settings, |client| client)
+    };
+    ($source:ty, $blocking:expr, $settings:expr, $wrap:expr) => {{
+        let (url, setup, provider): $crate::driver::Settings<'_> = $settings;
+        let mut source = <$source>::new(url)?;
+        if let Some(provider) = provider {
+            source = source.password_provider(provider);
+        }
+        if setup.last_resource {
+            source = source.last_resource();
+        }
+        if let Some(level) = setup.isolation_level {
+            source = source.isolation_level(level);
+        }
+        if let Some(timeout) = setup.timeout {
+            source = source.connect_timeout(timeout).network_timeout(timeout);
+        }
+        $crate::driver::Source::new(format!("{source:?}"), $blocking(source), $wrap)
+    }};
+}
+
+pub(crate) use build_source;
+
+/// A driver that `dev/orm-tests` adds.
+#[derive(Debug)]
+pub(crate) struct Orm {
+    pub(crate) postgres: bool,
+    /// The adapter sees neither its statements nor their ends.
+    pub(crate) raw: bool,
+    pub(crate) build: fn(Settings<'_>) -> XaResult<Source>,
+}
+
+impl PartialEq for Orm {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Driver {
     Postgres,
     TokioPostgres,
     SqlxPostgres,
     MySql,
     SqlxMySql,
+    #[allow(dead_code, reason = "only `dev/orm-tests` has any")]
+    Orm(&'static Orm),
 }
 
 impl Driver {
@@ -392,7 +460,20 @@ impl Driver {
     pub(crate) const MARIADB: &[Self] = &[Self::MySql, Self::SqlxMySql];
 
     pub(crate) fn is_postgres(self) -> bool {
-        Self::POSTGRES.contains(&self)
+        Self::POSTGRES.contains(&self) || matches!(self, Self::Orm(orm) if orm.postgres)
+    }
+
+    pub(crate) fn is_raw(self) -> bool {
+        matches!(self, Self::Orm(orm) if orm.raw)
+    }
+
+    /// What the error of a statement says when a timeout has stopped it.
+    pub(crate) fn timed_out(self) -> &'static str {
+        if self.is_raw() {
+            self.pick("terminating connection", "communicating")
+        } else {
+            "timed out"
+        }
     }
 
     /// One value for PostgreSQL, another for MariaDB.
@@ -418,30 +499,15 @@ impl Driver {
     }
 
     fn build(self, url: &str, setup: Setup, provider: Option<Provider>) -> XaResult<Source> {
-        macro_rules! build {
-            ($source:ty, $wrap:expr) => {{
-                let mut source = <$source>::new(url)?;
-                if let Some(provider) = provider {
-                    source = source.password_provider(provider);
-                }
-                if setup.last_resource {
-                    source = source.last_resource();
-                }
-                if let Some(level) = setup.isolation_level {
-                    source = source.isolation_level(level);
-                }
-                if let Some(timeout) = setup.timeout {
-                    source = source.connect_timeout(timeout).network_timeout(timeout);
-                }
-                Source::new(format!("{source:?}"), $wrap(source))
-            }};
-        }
+        use std::convert::identity;
+        let settings = (url, setup, provider);
         Ok(match self {
-            Self::Postgres => build!(jta_postgres::PgSource, std::convert::identity),
-            Self::TokioPostgres => build!(jta_postgres::AsyncPgSource, Blocked),
-            Self::SqlxPostgres => build!(jta_sqlx::AsyncPgSource, Blocked),
-            Self::MySql => build!(jta_mysql::MySqlSource, std::convert::identity),
-            Self::SqlxMySql => build!(jta_sqlx::AsyncMySqlSource, Blocked),
+            Self::Postgres => build_source!(jta_postgres::PgSource, identity, settings),
+            Self::TokioPostgres => build_source!(jta_postgres::AsyncPgSource, Blocked, settings),
+            Self::SqlxPostgres => build_source!(jta_sqlx::AsyncPgSource, Blocked, settings),
+            Self::MySql => build_source!(jta_mysql::MySqlSource, identity, settings),
+            Self::SqlxMySql => build_source!(jta_sqlx::AsyncMySqlSource, Blocked, settings),
+            Self::Orm(orm) => (orm.build)(settings)?,
         })
     }
 }

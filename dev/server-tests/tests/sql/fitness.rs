@@ -67,6 +67,7 @@ fn inspect(driver: Driver, url: &str, last_resource: bool) -> XaResult<()> {
         Driver::SqlxPostgres => check!(jta_sqlx::AsyncPgSource, wait),
         Driver::MySql => check!(jta_mysql::MySqlSource, std::convert::identity),
         Driver::SqlxMySql => check!(jta_sqlx::AsyncMySqlSource, wait),
+        Driver::Orm(_) => unreachable!("an ORM's tests leave this file out"),
     }
 }
 

@@ -22,7 +22,7 @@ fn an_interrupt_frees_the_locks_of_a_branch_that_is_stuck(driver: Driver) {
         rig.wait_for_statement(&theirs);
         assert!(rig.is_locked(&ours));
         connection.interrupt(&xid).unwrap();
-        fails(stuck.join().unwrap(), "timed out");
+        fails(stuck.join().unwrap(), driver.timed_out());
     });
     wait_until("the branch's lock is free", || !rig.is_locked(&ours));
     fails(connection.run(&insert(&late)), "timed out");
@@ -161,7 +161,9 @@ fn a_silent_server_gives_rmfail_and_never_a_hang(driver: Driver) {
     let (connection, xid) = ready.unwrap();
     proxy.stall();
     let answer = connection.commit(&xid, true);
-    assert_eq!(code(answer.clone()), XaCode::RM_FAIL);
+    // After a raw connection it is the check that meets the silence, and no commit is sent.
+    let expected = if driver.is_raw() { XaCode::RB_COMM_FAIL } else { XaCode::RM_FAIL };
+    assert_eq!(code(answer.clone()), expected);
     fails(answer, "did not answer within 400ms");
     assert_eq!(code(rig.source.connect()), XaCode::RM_FAIL);
     assert!(!connection.is_reusable());
@@ -199,7 +201,7 @@ fn a_connection_lost_between_statements_never_reconnects(driver: Driver) {
     for _ in 0..2 {
         assert!(connection.run(&insert(&keys[1])).is_err());
     }
-    assert_eq!(code(connection.end(&xid, Flags::SUCCESS)), XaCode::RB_COMM_FAIL);
+    connection.end_failed(driver, &xid, XaCode::RB_COMM_FAIL);
     assert_eq!(code(connection.prepare(&xid)), XaCode::RB_COMM_FAIL);
     assert!(connection.run(&insert(&keys[1])).is_err());
     assert!(!rig.has(&keys[0]) && !rig.has(&keys[1]));

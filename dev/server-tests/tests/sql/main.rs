@@ -11,6 +11,9 @@ macro_rules! on {
     (mariadb: $($test:ident),* $(,)?) => {
         on!([MySql, SqlxMySql]: $($test),*);
     };
+    (each_server: $($test:ident),* $(,)?) => {
+        on!([Postgres, MySql]: $($test),*);
+    };
     ($drivers:tt: $($test:ident),* $(,)?) => {
         $(on!(@one $test $drivers);)*
     };

@@ -97,6 +97,11 @@ fn a_return_to_a_savepoint_mends_a_failed_statement(driver: Driver) {
 
 /// Text that ends a branch and that the adapter does not see for what it is.
 fn disguised(driver: Driver, client: &mut dyn Client, xid: Option<&jta_xa::Xid>, end: &str) {
+    if driver.is_postgres() && driver.is_raw() {
+        // This takes away the cursor that would make a commit fail.
+        client.run(&format!("CLOSE ALL; {end}")).unwrap();
+        return;
+    }
     if driver.is_postgres() {
         // With this setting the server ends the string later than the adapter does.
         client.run("SET standard_conforming_strings = off").unwrap();
@@ -140,7 +145,9 @@ fn a_rollback_behind_the_adapters_back_is_no_yes_vote(driver: Driver) {
     let _ = connection.run(&insert(&after));
     connection.run("SELECT 1").unwrap();
     connection.end(&xid, Flags::SUCCESS).unwrap();
-    assert_eq!(code(connection.prepare(&xid)), driver.pick(XaCode::RB_PROTO, XaCode::HEUR_HAZ));
+    let proves_no_commit = driver.is_postgres() && !driver.is_raw();
+    let expected = if proves_no_commit { XaCode::RB_PROTO } else { XaCode::HEUR_HAZ };
+    assert_eq!(code(connection.prepare(&xid)), expected);
     assert!(!rig.has(&before) && !rig.has(&after) && !rig.connect().lists(&xid));
 }
 
@@ -229,7 +236,7 @@ fn a_serialization_failure_is_transient_in_every_answer(driver: Driver) {
         let xid = connection.begin("SELECT count(*) FROM item");
         rig.sql(&update(&row));
         assert!(connection.run(&update(&row)).is_err());
-        assert_eq!(code(connection.end(&xid, Flags::SUCCESS)), XaCode::RB_TRANSIENT);
+        connection.end_failed(driver, &xid, XaCode::RB_TRANSIENT);
         let answer = match call {
             "prepare" => connection.prepare(&xid).map(drop),
             "commit" => connection.commit(&xid, true),

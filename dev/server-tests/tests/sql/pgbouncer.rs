@@ -305,7 +305,11 @@ fn a_direct_session_has_the_name_that_the_administrator_gave_it(driver: Driver) 
     assert_eq!(name(&rig.connect()), "shop");
     rig.sql(&format!("ALTER ROLE {login} SET application_name = 'till=1'"));
     let connection = rig.connect();
-    assert!(name(&connection) == "till=1" && connection.reset().unwrap());
+    assert!(
+        name(&connection) == "till=1"
+            && connection.is_reusable_on(driver)
+            && connection.reset().unwrap()
+    );
     assert_eq!(name(&connection), "till=1");
     let named = driver.source(&format!("{}?application_name=own", rig.database.url()));
     assert_eq!(name(&named.connect().unwrap()), "own");

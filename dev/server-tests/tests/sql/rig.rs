@@ -196,6 +196,23 @@ impl Connection {
         xid
     }
 
+    /// The session of a raw connection is checked in the background.
+    pub(crate) fn is_reusable_on(&self, driver: Driver) -> bool {
+        if driver.is_raw() {
+            wait_until("the session is checked", || self.is_reusable());
+        }
+        self.is_reusable()
+    }
+
+    /// Ends a branch that has failed with `cause`. Of a raw connection only the vote finds that out.
+    #[track_caller]
+    pub(crate) fn end_failed(&self, driver: Driver, xid: &Xid, cause: XaCode) {
+        let ended = self.end(xid, Flags::SUCCESS);
+        if !(driver.is_raw() && ended.is_ok()) {
+            assert_eq!(code(ended), cause);
+        }
+    }
+
     pub(crate) fn lists(&self, xid: &Xid) -> bool {
         self.recover(Flags::FULL_SCAN).unwrap().contains(xid)
     }

@@ -1,60 +1,37 @@
 //! The example scenarios on real PostgreSQL and MariaDB.
 
-use anyhow::Result;
+use std::sync::Mutex;
+
+use anyhow::{Error, Result};
 use jta_examples::{Client, Store, scenario};
-use jta_mysql::MySqlSource;
-use jta_mysql::mysql::prelude::Queryable;
-use jta_postgres::PgSource;
 use jta_servers::{Database, MariaDb, Postgres};
 use jta_xa::{XaDataSource, XaResult};
 
-/// An adapter's source, and the one statement that the scenarios need.
-trait Adapter: XaDataSource + Sized {
-    fn create() -> (Self, Database);
-    fn insert(client: &mut Client<Table<Self>>, note: &str) -> Result<()>;
-}
+use crate::driver::{Connection, Driver, Source};
 
-impl Adapter for PgSource {
-    fn create() -> (Self, Database) {
-        let database = Postgres::shared().database();
-        (Self::new(database.url()).unwrap(), database)
-    }
+struct Table(Source, Database);
 
-    fn insert(client: &mut Client<Table<Self>>, note: &str) -> Result<()> {
-        Ok(client.execute("INSERT INTO notes VALUES ($1)", &[&note]).map(drop)?)
-    }
-}
-
-impl Adapter for MySqlSource {
-    fn create() -> (Self, Database) {
-        let database = MariaDb::shared().database();
-        (Self::new(database.url()).unwrap(), database)
-    }
-
-    fn insert(client: &mut Client<Table<Self>>, note: &str) -> Result<()> {
-        Ok(client.exec_drop("INSERT INTO notes VALUES (?)", (note,))?)
-    }
-}
-
-struct Table<A>(A, Database);
-
-impl<A: Adapter> Table<A> {
-    fn new() -> Self {
-        let (source, database) = A::create();
+impl Table {
+    fn new(driver: Driver) -> Self {
+        let database = match driver.is_postgres() {
+            true => Postgres::shared().database(),
+            false => MariaDb::shared().database(),
+        };
         database.sql("CREATE TABLE notes (note varchar(40) PRIMARY KEY)");
-        Self(source, database)
+        Self(driver.source(&database.url()), database)
     }
 }
 
-impl<A: Adapter> Store for Table<A> {
-    type Connection = A::Connection;
+impl Store for Table {
+    type Connection = Connection;
 
-    fn connection(&self) -> XaResult<A::Connection> {
+    fn connection(&self) -> XaResult<Connection> {
         self.0.connect()
     }
 
     fn add(client: &mut Client<Self>, note: &str) -> Result<()> {
-        A::insert(client, note)
+        let insert = format!("INSERT INTO notes VALUES ('{note}')");
+        client.query(&insert, &[]).map(drop).map_err(Error::from_boxed)
     }
 
     fn notes(&self) -> Result<Vec<String>> {
@@ -62,22 +39,17 @@ impl<A: Adapter> Store for Table<A> {
     }
 }
 
-macro_rules! on_both_servers {
+macro_rules! scenarios {
     ($($scenario:ident),*) => {$(
-        mod $scenario {
-            use super::*;
-
-            #[test]
-            fn runs_on_postgresql() -> Result<()> {
-                scenario::$scenario(&Table::<PgSource>::new())
-            }
-
-            #[test]
-            fn runs_on_mariadb() -> Result<()> {
-                scenario::$scenario(&Table::<MySqlSource>::new())
-            }
+        fn $scenario(driver: Driver) {
+            // A scenario has fixed XIDs, which a server takes once at a time.
+            static TURN: Mutex<()> = Mutex::new(());
+            let _turn = TURN.lock();
+            scenario::$scenario(&Table::new(driver)).unwrap();
         }
+
+        on!(each_server: $scenario);
     )*};
 }
 
-on_both_servers!(two_phase, rollback, suspend, sharing, join, recovery);
+scenarios!(two_phase, rollback, suspend, sharing, join, recovery);

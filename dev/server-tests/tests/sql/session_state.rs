@@ -98,7 +98,7 @@ fn a_connection_is_reusable_again_once_auto_commit_is_back_on(driver: Driver) {
     client.run("EXECUTE IMMEDIATE 'SET autocommit = 0'").unwrap();
     connection.rollback(&connection.begin("SELECT 1")).unwrap();
     client.run(&insert(&key)).unwrap();
-    assert!(connection.is_reusable() && rig.has(&key));
+    assert!(connection.is_reusable_on(driver) && rig.has(&key));
 }
 
 fn what_a_procedure_does_to_auto_commit_in_a_branch_ends_with_it(driver: Driver) {

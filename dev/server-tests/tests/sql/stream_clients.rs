@@ -9,7 +9,7 @@ use jta_postgres::postgres::fallible_iterator::FallibleIterator;
 use jta_sqlx::sqlx::{self, AssertSqlSafe};
 use jta_xa::BoxError;
 
-use crate::driver::{Blocked, wait};
+use crate::driver::{Blocked, Client, wait};
 
 pub(crate) type Outcome<T> = Result<T, BoxError>;
 /// The first column of each row, or each line of a copy.
@@ -67,6 +67,20 @@ impl<C: AsyncStreams> Streams for Blocked<C> {
 
     fn lines_in(&mut self, sql: &str) -> Outcome<Box<dyn Writer>> {
         wait(self.0.lines_in(sql))
+    }
+}
+
+impl Streams for Box<dyn Client> {
+    fn rows(&mut self, sql: &str) -> Outcome<Lines<'_>> {
+        (**self).rows(sql)
+    }
+
+    fn lines_out(&mut self, sql: &str) -> Outcome<Lines<'_>> {
+        (**self).lines_out(sql)
+    }
+
+    fn lines_in(&mut self, sql: &str) -> Outcome<Box<dyn Writer>> {
+        (**self).lines_in(sql)
     }
 }
 

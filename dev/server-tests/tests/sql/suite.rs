@@ -10,7 +10,7 @@ use jta_tck::{
 };
 use jta_xa::{AsyncXaConnection, AsyncXaDataSource, Gate, XaConnection, XaDataSource};
 
-use crate::driver::{AsyncClient, Client, Driver, RUNTIME, Value};
+use crate::driver::{AsyncClient, Client, Driver, RUNTIME, Setup, Value};
 use crate::rig::{Outsider, with_table};
 
 /// A server that the suite may restart, and another resource of its kind.
@@ -154,9 +154,9 @@ where
 }
 
 fn run(site: &Arc<Site>, last_resource: bool, options: &Options) -> Report {
+    let url = site.bouncer.as_ref().map_or(site.database.application_url(), PgBouncer::url);
     macro_rules! run {
         ($source:ty, $new:ident) => {{
-            let url = site.bouncer.as_ref().map_or(site.database.application_url(), PgBouncer::url);
             let source = <$source>::new(url).unwrap();
             let source = if last_resource { source.last_resource() } else { source };
             let another = <$source>::new(site.another.url()).unwrap();
@@ -170,6 +170,13 @@ fn run(site: &Arc<Site>, last_resource: bool, options: &Options) -> Report {
         Driver::SqlxPostgres => run!(jta_sqlx::AsyncPgSource, new_async),
         Driver::MySql => run!(jta_mysql::MySqlSource, new),
         Driver::SqlxMySql => run!(jta_sqlx::AsyncMySqlSource, new_async),
+        orm @ Driver::Orm(_) => {
+            let source =
+                orm.source_with(&url, Setup { last_resource, ..Setup::default() }).unwrap();
+            let another = orm.source(&site.another.url());
+            ResourceSuite::new(Fixture { site: Arc::clone(site), source, another })
+                .run_with(options)
+        }
     }
 }
 
@@ -180,6 +187,8 @@ fn quick(driver: Driver) -> Options {
         Driver::Postgres => {
             &["long_list", "another_connection_keeps", "local_work_keeps", "local_commit_keeps"]
         }
+        // These have a long run of their own.
+        Driver::Orm(_) => &[],
         _ => &[
             "restart_right_after",
             "restart_after_restart",
@@ -233,7 +242,7 @@ fn passes_the_resource_suite_through_pgbouncer(driver: Driver) {
     passes_at(Site { bouncer, ..site }, &quick(Driver::SqlxPostgres));
 }
 
-fn passes_on(product: Product, driver: Driver, options: &Options) {
+pub(crate) fn passes_on(product: Product, driver: Driver, options: &Options) {
     passes_at(Site::start(product, driver), options);
 }
 
