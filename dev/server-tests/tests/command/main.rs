@@ -1,6 +1,8 @@
 //! The `jta` command, and the manager under it, against real servers and real kills.
 
 mod arguments;
+mod balancer;
+mod chain;
 mod drills;
 mod faults;
 mod inspection;
@@ -11,5 +13,6 @@ mod pgbouncer;
 mod read_only;
 mod security;
 mod server_kills;
+mod services;
 mod takeover;
 mod workdir;
