@@ -122,7 +122,7 @@ impl PeerRequest {
             repeatable: self.pending.is_none() && head.method.is_idempotent(),
         });
         match sent {
-            Ok(response) => {
+            Ok((response, _)) => {
                 self.finish_with(response.status(), response.headers()).map(|()| response)
             }
             Err(reason) => Err(self.lost(reason)),

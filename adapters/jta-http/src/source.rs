@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use http::{Request, Response};
 use jta_xa::{
-    Flags, Gate, ResourceInfo, Vote, XaCode, XaConnection, XaDataSource, XaError, XaResource,
-    XaResult, Xid,
+    Characteristics, Flags, Gate, ResourceInfo, Vote, XaCode, XaConnection, XaDataSource, XaError,
+    XaResource, XaResult, Xid,
 };
 
 use crate::client::Client;
@@ -90,6 +90,10 @@ impl XaResource for PeerConnection {
 
     fn start(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
         self.inner.start(xid, flags)
+    }
+
+    fn start_with(&self, xid: &Xid, characteristics: Characteristics) -> XaResult<()> {
+        self.inner.start_with(xid, characteristics)
     }
 
     fn end(&self, xid: &Xid, flags: Flags) -> XaResult<()> {

@@ -8,6 +8,7 @@ mod growth;
 mod meter;
 mod noop;
 mod overload;
+mod peer;
 mod promptness;
 mod soak;
 mod transfer;
@@ -24,6 +25,7 @@ const USAGE: &str = "usage: jta-bench WORKLOAD THREADS SECONDS
        jta-bench cost
        jta-bench growth
        jta-bench overload SECONDS ROUNDS
+       jta-bench peer
        jta-bench promptness
        jta-bench soak SECONDS
 workloads: noop-1pc, noop-2pc, noop-2pc-async, fsync,
@@ -54,6 +56,7 @@ fn run(arguments: &[&str]) -> Result<()> {
             let callers = first.parse()?..end.parse()?;
             soak::service::run([postgres, mariadb], process.parse()?, callers, log.first().copied())
         }
+        ["peer"] => peer::run(),
         ["promptness"] => promptness::run(),
         ["growth"] => growth::run(),
         ["growth", part, size] => growth::part(part, count(size)?),

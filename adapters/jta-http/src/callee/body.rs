@@ -21,13 +21,15 @@ pub struct CalleeBody<B: Body> {
     /// What `inner` gave before the head was sent.
     first: Option<Box<Item<B>>>,
     context: Option<(Manager, Arc<dyn AsyncTransaction>)>,
+    /// What is left of the `Content-Length` in the head.
+    unsent: Option<u64>,
     /// Until the body has ended, the request is still running.
     work: Option<Work>,
 }
 
 impl<B: Body<Data: Send, Error: Send> + Send> CalleeBody<B> {
     pub(super) fn empty() -> Self {
-        Self { inner: None, first: None, context: None, work: None }
+        Self { inner: None, first: None, context: None, unsent: None, work: None }
     }
 
     pub(super) fn outside(body: B) -> Self {
@@ -36,15 +38,14 @@ impl<B: Body<Data: Send, Error: Send> + Send> CalleeBody<B> {
 
     pub(super) fn inside(
         body: B,
-        manager: &Manager,
-        transaction: Arc<dyn AsyncTransaction>,
+        length: Option<u64>,
+        context: (Manager, Arc<dyn AsyncTransaction>),
         work: Option<Work>,
     ) -> Self {
-        let mut body =
-            Self { context: Some((manager.clone(), transaction)), work, ..Self::outside(body) };
+        let mut body = Self { context: Some(context), unsent: length, work, ..Self::outside(body) };
         // A body that is whole already ends the request here. The caller may prepare as soon as it
         // has the head, and the server may send that before it looks at the body.
-        if body.is_end_stream() {
+        if body.is_end_stream() || length == Some(0) {
             body.work.take().into_iter().for_each(Work::succeed);
         } else if let Poll::Ready(first) = body.poll_inner(&mut Context::from_waker(Waker::noop()))
         {
@@ -65,9 +66,13 @@ impl<B: Body<Data: Send, Error: Send> + Send> CalleeBody<B> {
         });
         let _ = manager.within(Some(transaction.clone()), Box::pin(once)).as_mut().poll(context);
         let item = std::task::ready!(polled);
-        // A server stops polling once it has the trailers.
+        // A server stops polling once it has the trailers, or as many bytes as the head promised.
         let over = match &item {
-            Some(Ok(frame)) => frame.is_trailers() || inner.is_end_stream(),
+            Some(Ok(frame)) => {
+                let size = frame.data_ref().map_or(0, |data| data.remaining() as u64);
+                self.unsent = self.unsent.map(|unsent| unsent.saturating_sub(size));
+                frame.is_trailers() || inner.is_end_stream() || self.unsent == Some(0)
+            }
             _ => true,
         };
         match self.work.take_if(|_| over) {

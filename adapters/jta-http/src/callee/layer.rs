@@ -1,9 +1,12 @@
 //! The layer that runs a handler inside its caller's transaction.
 
+use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 
+use http::header::CONTENT_LENGTH;
+use http::response::Parts;
 use http::{Request, Response, StatusCode};
 use http_body::Body;
 use jta_tm::{AsyncTransaction, AsyncTransactionManager, Error};
@@ -31,20 +34,28 @@ use crate::wire::headers;
 /// The transaction can only roll back if the handler fails, panics or is cancelled, or answers with
 /// a status of 400 or above. A streaming body is polled inside the transaction too, and the
 /// transaction cannot commit until that body has ended well.
-#[derive(Debug, Clone)]
+///
+/// Two layers of one callee may lie around a handler, and the stricter then holds. A layer inside
+/// that of another callee refuses every request that the outer one has taken a token from.
+#[derive(Clone)]
 pub struct CalleeLayer {
     callee: Callee,
     optional: bool,
-    commits: fn(StatusCode) -> bool,
+    commits: Arc<dyn Fn(&Parts) -> bool + Send + Sync>,
 }
 
-/// Tells a second layer around the same handler that the first has imported the transaction.
+/// What a layer has learnt of a request, for a second layer around the same handler.
 #[derive(Clone)]
-struct Imported;
+struct Admitted {
+    callee: Callee,
+    caller: Caller,
+    /// Present if there is a transaction. An inner layer sets it if that must not commit.
+    objection: Option<Arc<AtomicBool>>,
+}
 
 impl CalleeLayer {
     pub(super) fn new(callee: Callee) -> Self {
-        Self { callee, optional: false, commits: |status| status.as_u16() < 400 }
+        Self { callee, optional: false, commits: Arc::new(|head| head.status.as_u16() < 400) }
     }
 
     /// Also lets through requests that carry no transaction, **with or without a token**. Their
@@ -54,35 +65,32 @@ impl CalleeLayer {
         Self { optional: true, ..self }
     }
 
-    /// Sets the statuses after which the transaction may still commit, in place of those below 400.
+    /// Sets the responses after which the transaction may still commit, in place of those with a
+    /// status below 400.
     #[must_use]
-    pub fn commit_if(self, commits: fn(StatusCode) -> bool) -> Self {
-        Self { commits, ..self }
+    pub fn commit_if(self, commits: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
+        Self { commits: Arc::new(commits), ..self }
     }
 
-    /// `Ok(None)` lets the request through as it is.
+    /// Gives no work for a request that has no transaction, or that an outer layer has imported.
     fn admit<B>(&self, request: &mut Request<B>) -> Result<Option<Work>, Box<Response<String>>> {
         let has_branch = headers::has_branch(request.headers());
         let anonymous = !has_branch && !request.headers().contains_key(headers::TOKEN);
-        if anonymous && (self.optional || request.extensions().get::<Imported>().is_some()) {
-            return Ok(None);
-        }
-        let caller = match anonymous {
-            // An outer layer has taken the token off.
-            true => request.extensions().get::<Caller>().cloned(),
-            false => self.callee.authenticate(request.headers()),
+        let caller = match request.extensions().get::<Admitted>() {
+            Some(outer) if !Arc::ptr_eq(&outer.callee.0, &self.callee.0) => None,
+            Some(outer) if self.optional || outer.objection.is_some() => return Ok(None),
+            Some(outer) => Some(outer.caller.clone()),
+            None if anonymous && self.optional => return Ok(None),
+            None => self.callee.authenticate(request.headers()),
         };
         let caller = caller.ok_or_else(unauthorized)?;
-        let work = if has_branch || !self.optional {
-            let work =
-                self.import(&caller, request, has_branch).map_err(|answer| refuse(&answer))?;
-            request.extensions_mut().insert(Imported);
-            Some(work)
-        } else {
-            None
-        };
+        let work =
+            (has_branch || !self.optional).then(|| self.import(&caller, request, has_branch));
+        let work = work.transpose().map_err(|answer| refuse(&answer))?;
         // A handler that passes its headers on must not pass on the token.
         headers::strip(request.headers_mut());
+        let (callee, objection) = (self.callee.clone(), work.as_ref().map(|_| Arc::default()));
+        request.extensions_mut().insert(Admitted { callee, caller: caller.clone(), objection });
         request.extensions_mut().insert(caller);
         Ok(work)
     }
@@ -124,6 +132,12 @@ fn refuse(answer: &Answer) -> Response<String> {
     respond(status, answer)
 }
 
+impl fmt::Debug for CalleeLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CalleeLayer").field("optional", &self.optional).finish_non_exhaustive()
+    }
+}
+
 impl<S> Layer<S> for CalleeLayer {
     type Service = CalleeService<S>;
 
@@ -159,9 +173,16 @@ where
         let (clone, layer) = (self.inner.clone(), self.layer.clone());
         let mut inner = std::mem::replace(&mut self.inner, clone);
         Box::pin(async move {
-            let work = match layer.admit(&mut request) {
+            let admitted = layer.admit(&mut request);
+            let objection = request.extensions().get().and_then(|a: &Admitted| a.objection.clone());
+            let objection = objection.unwrap_or_default();
+            let work = match admitted {
                 Ok(Some(work)) => work,
-                Ok(None) => return Ok(inner.call(request).await?.map(CalleeBody::outside)),
+                Ok(None) => {
+                    let (head, body) = inner.call(request).await?.into_parts();
+                    objection.fetch_or(!(layer.commits)(&head), Ordering::Relaxed);
+                    return Ok(Response::from_parts(head, CalleeBody::outside(body)));
+                }
                 Err(refusal) => return Ok(refusal.map(|_| CalleeBody::empty())),
             };
             let (manager, mut answer, mut result) = (&layer.callee.0.manager, work.answer(), None);
@@ -188,13 +209,16 @@ where
             };
             let (mut head, body) = response.into_parts();
             attach(&answer, &mut head.headers);
-            let work = if (layer.commits)(head.status) {
+            let work = if (layer.commits)(&head) && !objection.load(Ordering::Relaxed) {
                 Some(work)
             } else {
                 work.fail(format!("a request was answered with the status {}", head.status));
                 None
             };
-            Ok(Response::from_parts(head, CalleeBody::inside(body, manager, transaction, work)))
+            let length =
+                head.headers.get(CONTENT_LENGTH).and_then(|v| v.to_str().ok()?.parse().ok());
+            let body = CalleeBody::inside(body, length, (manager.clone(), transaction), work);
+            Ok(Response::from_parts(head, body))
         })
     }
 }

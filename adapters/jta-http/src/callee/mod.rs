@@ -3,6 +3,7 @@
 mod body;
 mod layer;
 mod router;
+mod threads;
 
 use std::fmt;
 use std::sync::Arc;
@@ -40,6 +41,7 @@ struct Shared {
     manager: Manager,
     callers: RwLock<Vec<(Caller, Vec<HeaderValue>)>>,
     max_imports: AtomicUsize,
+    threads: threads::Threads,
 }
 
 /// The service that sent a request. The [`CalleeLayer`] puts it among the request's extensions.
@@ -60,7 +62,12 @@ impl Callee {
     /// A callee that imports transactions into `manager`.
     pub fn new(manager: &Manager) -> Self {
         let (manager, max_imports) = (manager.clone(), DEFAULT_MAX_IMPORTS.into());
-        Self(Arc::new(Shared { manager, callers: RwLock::default(), max_imports }))
+        Self(Arc::new(Shared {
+            manager,
+            callers: RwLock::default(),
+            max_imports,
+            threads: Default::default(),
+        }))
     }
 
     /// Makes `tokens` the ones that stand for the caller `name`, in place of any earlier ones. To

@@ -9,13 +9,13 @@ use jta_xa::{BoxFuture, XaCode};
 use tower_service::Service;
 
 use super::{Callee, respond, unauthorized};
-use crate::rules::message::Reply;
+use crate::rules::message::{Message, Reply};
 use crate::wire::headers;
 
 /// Serves the calls with which callers end their transactions. It takes the last segment of the
 /// path as the call's name, and reads no body.
 ///
-/// Each call runs on tokio's blocking pool, and goes on to its end if the caller hangs up.
+/// Each call runs on a thread of the callee's own, and goes on to its end if the caller hangs up.
 #[derive(Debug, Clone)]
 pub struct CalleeRouter(pub(super) Callee);
 
@@ -30,7 +30,7 @@ impl<B> Service<Request<B>> for CalleeRouter {
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (head, _) = request.into_parts();
-        let caller = self.0.authenticate(&head.headers);
+        let (callee, caller) = (self.0.clone(), self.0.authenticate(&head.headers));
         Box::pin(async move {
             let Some(caller) = caller else { return Ok(unauthorized()) };
             let name = head.uri.path().rsplit('/').next().unwrap_or_default();
@@ -46,9 +46,11 @@ impl<B> Service<Request<B>> for CalleeRouter {
                 }
             };
             let imports = caller.imports.clone();
-            let answer = tokio::task::spawn_blocking(move || imports.answer(&call)).await;
-            let answer = answer.unwrap_or_else(|_| {
-                caller.imports.says(Reply::error(XaCode::RM_FAIL, "the call was cut off"))
+            let frees_locks = matches!(call, Message::Commit { .. } | Message::Rollback { .. });
+            let answer = callee.0.threads.run(frees_locks, move || imports.answer(&call)).await;
+            let answer = answer.unwrap_or_else(|| {
+                let reason = "too many calls are running, or this one was cut off";
+                caller.imports.says(Reply::error(XaCode::RM_FAIL, reason))
             });
             let mut response = respond(StatusCode::OK, &answer);
             // A balancer that routes connections can then send the next try to another instance.

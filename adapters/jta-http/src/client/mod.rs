@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
-use jta_xa::BoxError;
+use jta_xa::{BoxError, XaCode};
 use parking_lot::Mutex;
 
 use crate::rules::caller::Transport;
-use crate::rules::message::{Answer, Message};
+use crate::rules::message::{Answer, Message, Reply};
 use crate::wire::base_url::BaseUrl;
 use crate::wire::headers::{self, Asked};
 use crate::wire::response;
@@ -101,18 +101,19 @@ impl Client {
         headers::credentials(self.token.lock().clone())
     }
 
-    pub(crate) fn send(&self, request: &Outgoing<'_>) -> Result<Response<Vec<u8>>, String> {
+    /// Also tells whether it sent the request twice.
+    pub(crate) fn send(&self, request: &Outgoing<'_>) -> Result<(Response<Vec<u8>>, bool), String> {
         let deadline = Instant::now() + request.timeout.min(MAX_TIMEOUT);
         let (bytes, bodiless) = (self.encode(request), request.method == Method::HEAD);
         let exchange = |stream| self.exchange(stream, &bytes, bodiless, deadline);
         let closed = |error: &io::Error| {
             !matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::InvalidData)
         };
-        let result = match self.take_idle().map(exchange) {
-            Some(Err(error)) if request.repeatable && closed(&error) => None,
-            result => result,
-        };
-        let result = result.unwrap_or_else(|| self.open(deadline).and_then(exchange));
+        let first = self.take_idle().map(exchange);
+        let twice = request.repeatable && matches!(&first, Some(Err(error)) if closed(error));
+        let result =
+            first.filter(|_| !twice).unwrap_or_else(|| self.open(deadline).and_then(exchange));
+        let result = result.map(|response| (response, twice));
         result.map_err(|error| format!("no response from {}: {error}", self.base.text))
     }
 
@@ -179,7 +180,7 @@ impl Transport for Client {
     fn call(&self, message: &Message) -> Result<Answer, BoxError> {
         let (mut headers, timeout) = (self.credentials(), *self.call_timeout.lock());
         let name = headers::write_call(message, &mut headers);
-        let response = self.send(&Outgoing {
+        let (response, twice) = self.send(&Outgoing {
             method: &Method::POST,
             target: &format!("{}/jta/{name}", self.base.path),
             headers: &headers,
@@ -188,6 +189,10 @@ impl Transport for Client {
             repeatable: true,
         })?;
         let asked = if *message == Message::Recover { Asked::Recover } else { Asked::OtherCall };
-        Ok(answer_in(asked, response.status(), response.headers(), response.body())?)
+        let answer = answer_in(asked, response.status(), response.headers(), response.body())?;
+        if twice && name == "commit" && matches!(answer.reply, Reply::Error(XaCode::NOTA, _)) {
+            return Err("the answer to a commit was lost, and its branch is gone since".into());
+        }
+        Ok(answer)
     }
 }

@@ -139,7 +139,7 @@ impl Callee {
         // To the manager, zero would mean its default.
         let asked = request.timeout.filter(|timeout| !timeout.is_zero());
         connection.set_transaction_timeout(asked.map_or(own_limit, |t| t.min(own_limit)))?;
-        connection.start(&request.xid, Flags::NONE)?;
+        connection.start_with(&request.xid, request.characteristics)?;
         let client = connection.client(Gate::open());
         let transaction = client
             .run(|| self.0.manager.transaction().ok_or_else(Error::no_transaction))
@@ -222,18 +222,31 @@ impl Callee {
     }
 
     fn commit(&self, xid: &Xid, start: Option<u64>) -> XaResult<Reply> {
-        if start.is_some_and(|s| self.0.table.lock().ended.get(xid, s) == Some(Ending::Committed)) {
+        let mut table = self.0.table.lock();
+        let earlier = start.and_then(|start| table.ended.get(xid, start));
+        if earlier == Some(Ending::Committed) {
             return Ok(Reply::Done);
         }
         // An import that has not voted is a stray copy. An interrupt stops that copy alone,
         // where a rollback by its XID could reach the one that another instance has prepared.
-        let is_stray = |entry: &Entry| entry.stage == Stage::Working;
-        let stray = self.0.table.lock().retire_if(xid, Ending::Other, is_stray);
+        let stray = table.retire_if(xid, Ending::Other, |entry| entry.stage == Stage::Working);
+        start.into_iter().for_each(|start| table.ended.insert(xid, start, Ending::Committing));
+        drop(table);
         if let Some(Entry { import, .. }) = stray {
             let _ = import.connection.interrupt(xid);
         }
-        self.terminate(|connection| connection.commit(xid, false))?;
-        self.note_decided(xid, start, Ending::Committed);
+        match self.terminate(|connection| connection.commit(xid, false)) {
+            Ok(()) => self.note_decided(xid, start, Ending::Committed),
+            Err(error) if error.code() != XaCode::NOTA => return Err(error),
+            // The caller would take "unknown" for a branch that somebody else has ended.
+            Err(_) if earlier == Some(Ending::Committing) => {
+                return Ok(Reply::error(XaCode::RM_FAIL, "an earlier commit may have finished it"));
+            }
+            Err(unknown) => {
+                self.note_decided(xid, start, Ending::Other);
+                return Err(unknown);
+            }
+        }
         Ok(Reply::Done)
     }
 
@@ -327,17 +340,19 @@ impl Entry {
 }
 
 impl Import {
-    /// Rolls back an import that has not voted. An error is a rollback code that tells the caller
-    /// more than success would: that the import timed out, or lost to other work.
+    /// Rolls back an import that has not voted, and any that another instance has prepared under
+    /// its XID. A rollback code is an error only if it tells of a timeout, or of other work that won.
     fn undo(&self, running: bool) -> XaResult<()> {
         if running {
             let _ = self.connection.interrupt(&self.xid);
         }
         let ended = self.connection.end(&self.xid, Flags::FAIL).err().filter(|_| !running);
-        // Whatever else it answers, the manager goes on until its branches have rolled back.
-        let undone = self.connection.rollback(&self.xid).err();
-        let telling = |e: &XaError| e.code().is_transient() || e.code() == XaCode::RB_TIMEOUT;
-        undone.filter(|e| e.code().is_transient()).or(ended.filter(telling)).map_or(Ok(()), Err)
+        let telling = |code: XaCode| code.is_transient() || code == XaCode::RB_TIMEOUT;
+        match self.connection.rollback(&self.xid).map_err(|error| (error.code(), error)) {
+            Err((code, error)) if code.is_transient() => Err(error),
+            Err((code, error)) if !code.is_rollback() && code != XaCode::NOTA => Err(error),
+            _ => ended.filter(|error| telling(error.code())).map_or(Ok(()), Err),
+        }
     }
 }
 

@@ -6,16 +6,22 @@
 //! - `commit` is sent only after a yes vote, even for a commit in one phase.
 //! - One call at a time completes a branch.
 
-use std::collections::BTreeMap;
+mod pending;
+mod table;
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use jta_xa::{Flags, ResourceInfo, Vote, XaCode, XaError, XaResource, XaResult, Xid};
+use jta_xa::{
+    Characteristics, Flags, ResourceInfo, Vote, XaCode, XaError, XaResource, XaResult, Xid,
+};
 
-use super::message::{Answer, MAX_REQUESTS, Message, Reply, Request};
+use super::message::{MAX_REQUESTS, Message, Request};
 pub(crate) use super::peer::Transport;
-use super::peer::{MAX_TRIES, Peer, recode, unwanted};
+use super::peer::{MAX_TRIES, Peer, recode};
 use crate::platform::Mutex;
+pub(crate) use pending::Pending;
+use table::{Branch, Session, State, Table, protocol, unknown};
 
 /// Opens connections to one peer. Clones share their branches.
 #[derive(Clone)]
@@ -26,72 +32,12 @@ struct Shared {
     table: Mutex<Table>,
 }
 
-#[derive(Default)]
-struct Table {
-    branches: BTreeMap<Xid, Branch>,
-    starts: u64,
-}
-
-#[derive(Clone, Default)]
-struct Branch {
-    /// `None` for one that this process knows only by its XID.
-    start: Option<u64>,
-    /// The connection that started it is open.
-    owned: bool,
-    state: State,
-    timeout: Option<Duration>,
-    requests: u32,
-    unanswered: u32,
-    import: Option<String>,
-    /// Why it can only roll back.
-    failure: Option<XaError>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Default)]
-enum State {
-    Active,
-    Suspended,
-    Ended,
-    /// A call that completes it is under way.
-    Completing,
-    /// Its prepare failed, and may have taken effect.
-    Unsettled,
-    #[default]
-    Prepared,
-}
-
 /// A connection holds no socket. It only owns branches.
 pub(crate) struct Connection {
     caller: Caller,
     info: ResourceInfo,
     /// Locked before the table.
     session: Mutex<Session>,
-}
-
-#[derive(Default)]
-struct Session {
-    active: Option<Xid>,
-    /// The branches that it has started, some of which may be over.
-    started: BTreeMap<Xid, u64>,
-    timeout: Duration,
-    scanning: bool,
-}
-
-/// A request that has been counted. Dropping it without an answer fails the branch, since nobody
-/// knows how much of its work was done.
-pub(crate) struct Pending {
-    caller: Caller,
-    info: ResourceInfo,
-    request: Request,
-    over: bool,
-}
-
-fn protocol(message: &str) -> XaError {
-    XaError::new(XaCode::PROTO, message)
-}
-
-fn unknown(xid: &Xid) -> XaError {
-    XaError::new(XaCode::NOTA, format!("this process has no branch {xid} at the peer"))
 }
 
 fn check_call(xid: &Xid, flags: Flags, allowed: [Flags; 3]) -> XaResult<()> {
@@ -119,35 +65,6 @@ impl Caller {
 
     fn connection(&self, info: ResourceInfo) -> Connection {
         Connection { caller: self.clone(), info, session: Mutex::default() }
-    }
-}
-
-impl Table {
-    fn get(&mut self, xid: &Xid, start: u64) -> Option<&mut Branch> {
-        self.branches.get_mut(xid).filter(|branch| branch.start == Some(start))
-    }
-
-    /// A branch that `session` has started.
-    fn own(&mut self, session: &Session, xid: &Xid) -> XaResult<&mut Branch> {
-        let branch = self.branches.get_mut(xid).ok_or_else(|| unknown(xid))?;
-        if branch.start.is_none() || branch.start.as_ref() != session.started.get(xid) {
-            return Err(protocol("the branch belongs to another connection"));
-        }
-        Ok(branch)
-    }
-}
-
-impl Branch {
-    fn fail(&mut self, code: XaCode, reason: &str) {
-        self.failure.get_or_insert_with(|| XaError::new(code, reason));
-    }
-
-    fn check(&self) -> XaResult<()> {
-        self.failure.clone().map_or(Ok(()), Err)
-    }
-
-    fn has_voted(&self) -> bool {
-        !matches!(self.state, State::Active | State::Suspended | State::Ended)
     }
 }
 
@@ -187,6 +104,7 @@ impl Connection {
             number: branch.requests,
             import: branch.import.clone(),
             timeout: remaining.or(branch.timeout),
+            characteristics: branch.characteristics,
         };
         Ok(Pending { caller: self.caller.clone(), info: self.info.clone(), request, over: false })
     }
@@ -325,6 +243,13 @@ impl XaResource for Connection {
         Ok(())
     }
 
+    /// The callee enforces them, or refuses the first request.
+    fn start_with(&self, xid: &Xid, characteristics: Characteristics) -> XaResult<()> {
+        self.start(xid, Flags::NONE)?;
+        let (session, mut table) = (self.session.lock(), self.shared().table.lock());
+        table.own(&session, xid).map(|branch| branch.characteristics = characteristics)
+    }
+
     fn end(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
         check_call(xid, flags, [Flags::SUCCESS, Flags::FAIL, Flags::SUSPEND])?;
         let (mut session, mut table) = (self.session.lock(), self.shared().table.lock());
@@ -427,51 +352,6 @@ impl Drop for Connection {
             if let Some(branch) = branch.filter(|branch| !branch.has_voted()) {
                 let _ = self.abandon(&xid, &branch);
             }
-        }
-    }
-}
-
-impl Pending {
-    pub(crate) fn request(&self) -> &Request {
-        &self.request
-    }
-
-    /// Takes the answer that came with the response, or why there is none. After an error the
-    /// branch can only roll back.
-    pub(crate) fn finish(mut self, answer: Result<Answer, String>) -> XaResult<()> {
-        self.settle(answer)
-    }
-
-    fn settle(&mut self, answer: Result<Answer, String>) -> XaResult<()> {
-        self.over = true;
-        let answer = answer.map_err(|reason| XaError::new(XaCode::RB_COMM_FAIL, reason));
-        let import = match answer.and_then(|answer| self.caller.0.peer.check(&self.info, answer)) {
-            Ok(Reply::Imported(import)) => Ok(import),
-            Ok(reply) => Err(unwanted(reply)),
-            Err(error) => Err(error),
-        };
-        let mut table = self.caller.0.table.lock();
-        let Some(branch) = table.get(&self.request.xid, self.request.start) else {
-            return Err(XaError::new(XaCode::RB_ROLLBACK, "the branch has rolled back"));
-        };
-        branch.unanswered -= 1;
-        let failure = match import {
-            Ok(import) if *branch.import.get_or_insert_with(|| import.clone()) == import => {
-                return Ok(());
-            }
-            Ok(_) => recode(XaCode::RB_COMM_FAIL, &unwanted(Reply::Elsewhere)),
-            Err(error) if error.code().is_rollback() => error,
-            Err(error) => recode(XaCode::RB_COMM_FAIL, &error),
-        };
-        branch.failure.get_or_insert(failure.clone());
-        Err(failure)
-    }
-}
-
-impl Drop for Pending {
-    fn drop(&mut self) {
-        if !self.over {
-            let _ = self.settle(Err("a request to the peer was dropped, or got no answer".into()));
         }
     }
 }

@@ -12,6 +12,8 @@ pub(crate) const REMEMBERED: usize = 4_096;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Ending {
+    /// A commit has come, and may have taken effect.
+    Committing,
     Committed,
     ReadOnly,
     /// It rolled back, or this instance did not see how it ended.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use jta_xa::{XaCode, XaError, Xid};
+use jta_xa::{Characteristics, XaCode, XaError, Xid};
 
 /// The most requests in one branch.
 pub(crate) const MAX_REQUESTS: u32 = 65_536;
@@ -18,6 +18,7 @@ pub(crate) struct Request {
     /// Known once an earlier request has been answered.
     pub(crate) import: Option<String>,
     pub(crate) timeout: Option<Duration>,
+    pub(crate) characteristics: Characteristics,
 }
 
 /// A call. Recovery knows no `start`.

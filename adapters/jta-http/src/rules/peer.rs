@@ -102,7 +102,6 @@ impl Peer {
         }
     }
 
-    /// `start` is known if this process had the yes vote, and has sent no commit since.
     pub(super) fn commit(
         &self,
         info: &ResourceInfo,
@@ -112,11 +111,6 @@ impl Peer {
         match self.ask(info, &Message::Commit { xid: xid.clone(), start })? {
             // Only an answer from the log shows that a branch is gone.
             Reply::Elsewhere => Err(recode(XaCode::RETRY, &unwanted(Reply::Elsewhere))),
-            // Any call may be delivered twice, so even a first try is as one after a lost reply.
-            Reply::Error(XaCode::NOTA, _) if start.is_some() => Err(XaError::new(
-                XaCode::RM_FAIL,
-                "the peer no longer has the branch, which a copy of the call may have committed",
-            )),
             reply => done(reply),
         }
     }

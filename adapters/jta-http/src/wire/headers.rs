@@ -4,7 +4,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
-use jta_xa::{ResourceInfo, XaCode, Xid};
+use jta_xa::{Characteristics, IsolationLevel, ResourceInfo, XaCode, Xid};
 
 use crate::rules::message::{Answer, Message, Reply, Request};
 
@@ -17,7 +17,12 @@ const REQUEST: &str = "jta-request";
 const TIMEOUT: &str = "jta-timeout";
 const IMPORT: &str = "jta-import";
 const REQUESTS: &str = "jta-requests";
-const OF_A_BRANCH: [&str; 6] = [BRANCH, START, REQUEST, TIMEOUT, IMPORT, REQUESTS];
+const ACCESS: &str = "jta-access";
+const ISOLATION: &str = "jta-isolation";
+const OF_A_BRANCH: [&str; 8] =
+    [BRANCH, START, REQUEST, TIMEOUT, IMPORT, REQUESTS, ACCESS, ISOLATION];
+
+const READ_ONLY: &str = "read-only";
 
 const THIS_VERSION: &str = "1";
 const MAX_TOKEN_SIZE: usize = 1_024;
@@ -114,6 +119,20 @@ fn import(text: &str) -> Option<String> {
     is_word(text, MAX_IMPORT_SIZE).then(|| text.to_owned())
 }
 
+fn name_of(level: IsolationLevel) -> String {
+    level.to_string().to_ascii_lowercase().replace(' ', "-")
+}
+
+fn characteristics(headers: &HeaderMap) -> Result<Characteristics, String> {
+    use IsolationLevel::{ReadCommitted, ReadUncommitted, RepeatableRead, Serializable};
+    let levels = [ReadUncommitted, ReadCommitted, RepeatableRead, Serializable];
+    let level =
+        optional(headers, ISOLATION, |text| levels.into_iter().find(|l| name_of(*l) == text))?;
+    let read_only = optional(headers, ACCESS, |text| (text == READ_ONLY).then_some(()))?.is_some();
+    let access = Characteristics::default().with_read_only(read_only);
+    Ok(level.map_or(access, |level| access.with_isolation_level(level)))
+}
+
 fn check_version(headers: &HeaderMap) -> Result<(), String> {
     match required(headers, VERSION, |text| Some(text == THIS_VERSION))? {
         true => Ok(()),
@@ -133,6 +152,8 @@ pub(crate) fn write_request(request: &Request, headers: &mut HeaderMap) {
     set(headers, REQUEST, Some(request.number));
     set(headers, TIMEOUT, request.timeout.map(millis));
     set(headers, IMPORT, request.import.as_ref());
+    set(headers, ACCESS, request.characteristics.is_read_only().then_some(READ_ONLY));
+    set(headers, ISOLATION, request.characteristics.isolation_level().map(name_of));
 }
 
 pub(crate) fn read_request(headers: &HeaderMap) -> Result<Request, String> {
@@ -144,6 +165,7 @@ pub(crate) fn read_request(headers: &HeaderMap) -> Result<Request, String> {
         number: required(headers, REQUEST, number)?,
         import: optional(headers, IMPORT, import)?,
         timeout: optional(headers, TIMEOUT, millis)?,
+        characteristics: characteristics(headers)?,
     })
 }
 

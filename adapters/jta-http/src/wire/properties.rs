@@ -10,7 +10,8 @@ use crate::rules::message::Reply;
 /// Inputs that reach deep into the parsers, to start from.
 pub(crate) const SAMPLES: [&str; 5] = [
     "prepare\njta-version:1\njta-branch:7:abcd:01\njta-start:3\njta-import:x9\njta-requests:2",
-    "commit\njta-version:1\njta-branch:-2:ab:\njta-start:3\njta-request:1\njta-timeout:50",
+    "commit\njta-version:1\njta-branch:-2:ab:\njta-start:3\njta-request:1\njta-timeout:50\n\
+     jta-access:read-only\njta-isolation:repeatable-read",
     "HTTP/1.1 200 OK\r\njta-answer: XA_OK log 1\r\ntransfer-encoding: chunked\r\n\r\n6\r\n1:ab:\n\r\n0\r\n\r\n",
     "HTTP/1.1 200 OK\r\njta-answer: XA_RBDEADLOCK log it lost\r\ncontent-length: 2\r\n\r\nab",
     "https://a.test:8/b/?sslrootcert=c\nhttps://a.test:8/b/c/%2e/d?e",

@@ -97,15 +97,19 @@ fn every_call_may_be_delivered_twice() {
 }
 
 #[test]
-fn a_commit_that_is_repeated_on_another_instance_is_no_heuristic_outcome() {
+fn a_branch_that_is_gone_at_the_first_commit_is_an_unknown_outcome_and_is_recorded() {
     let pair = Pair::new();
-    let apps = [pair.billing.app(), pair.billing.replica().app()];
-    pair.front.route(apps, |[own, other], message| async move {
-        let response = message.to(&own).await;
-        if message.is("/jta/commit") { message.to(&other).await } else { response }
+    pair.front.route(pair.billing.app(), |app, message| async move {
+        if message.is("/jta/commit") {
+            let mut by_hand = message.clone();
+            *by_hand.0.uri_mut() = "/jta/rollback".parse().unwrap();
+            by_hand.to(&app).await;
+        }
+        message.to(&app).await
     });
-    pair.commit_after(|| pair.send("/ok/a").unwrap()).unwrap();
-    pair.stores(&["a"]);
+    let error = pair.commit_after(|| pair.send("/ok/a").unwrap()).unwrap_err();
+    assert_eq!(error.downcast_ref().map(Error::kind), Some(ErrorKind::OutcomeUnknown), "{error}");
+    assert_eq!(pair.shop.tm.unfinished().len(), 1);
 }
 
 #[test]

@@ -29,11 +29,33 @@ fn an_error_status_a_panic_or_a_broken_body_rolls_everything_back() {
 #[test]
 fn the_callee_chooses_the_statuses_that_may_commit() {
     let pair = Pair::new();
-    let layer = pair.billing.callee.layer().commit_if(|status| status == StatusCode::NOT_FOUND);
+    let layer = pair.billing.callee.layer().commit_if(|head| head.status == StatusCode::NOT_FOUND);
     pair.front.lead_to(pair.billing.serve(pair.billing.routes().route_layer(layer)));
     assert_rolled_back(pair.commit_after(|| pair.send("/ok/a")), "status 200");
     pair.commit_after(|| pair.send("/404/b").unwrap()).unwrap();
     pair.stores(&["b"]);
+}
+
+#[test]
+fn of_two_layers_around_a_handler_the_stricter_holds() {
+    let pair = Pair::new();
+    let Pair { billing, .. } = &pair;
+    let inner = billing.callee.layer().commit_if(|head| head.status == StatusCode::OK);
+    let routes = billing.routes().route_layer(inner);
+    pair.front.lead_to(billing.serve(routes.route_layer(billing.callee.layer())));
+    assert_rolled_back(pair.commit_after(|| pair.send("/202/a")), "status 202");
+
+    let routes = billing.routes().route_layer(billing.replica().callee.layer().optional());
+    pair.front.lead_to(billing.serve(routes.route_layer(billing.callee.layer())));
+    assert_rolled_back(pair.commit_after(|| pair.send("/ok/b")), "status 401");
+    pair.stores_nothing();
+}
+
+#[test]
+fn a_stream_ends_at_the_length_that_its_head_gives() {
+    let pair = Pair::new();
+    pair.commit_after(|| assert_eq!(pair.send("/sized/a").unwrap().body(), b"head")).unwrap();
+    pair.stores(&["a"]);
 }
 
 #[test]

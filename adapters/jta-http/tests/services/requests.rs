@@ -154,3 +154,14 @@ fn a_caller_past_its_limit_of_imports_is_refused_until_one_has_ended() {
     second.rollback().unwrap();
     pair.billing.settles_on(&["a", "d"]);
 }
+
+#[test]
+fn a_transaction_sends_a_peer_at_most_65_536_requests() {
+    let pair = Pair::new();
+    let url = pair.url("/ok/a").parse().unwrap();
+    let outcome = pair.commit_after(|| {
+        let _counted: Vec<_> = (0..65_536).map(|_| pair.peer.request(&url).unwrap()).collect();
+        pair.peer.request(&url).unwrap_err();
+    });
+    assert_rolled_back(outcome, "at most 65536 requests");
+}

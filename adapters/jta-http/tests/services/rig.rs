@@ -128,7 +128,7 @@ async fn handle(
     Path((how, key)): Path<(String, String)>,
     headers: HeaderMap,
 ) -> Response {
-    if how != "read" {
+    if how != "read" && how != "terms" {
         service.put(&key).unwrap();
     }
     service.seen.lock().push(headers);
@@ -144,6 +144,14 @@ async fn handle(
                 service.put("streamed").map(|()| "tail")
             });
             Body::from_stream(head.chain(later)).into_response()
+        }
+        "sized" => {
+            let body = Body::from_stream(head.chain(stream::pending()));
+            ([("content-length", "4")], body).into_response()
+        }
+        "terms" => {
+            let transaction = jta_tm::TransactionManager::transaction(&service.tm).unwrap();
+            transaction.characteristics().to_string().into_response()
         }
         "endless" => Body::from_stream(head.chain(stream::pending())).into_response(),
         "broken" => Body::from_stream(head.chain(stream::iter([Err("no".into())]))).into_response(),

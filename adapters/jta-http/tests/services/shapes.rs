@@ -8,7 +8,7 @@ use axum::extract::Path;
 use axum::routing::put;
 use http::Request;
 use jta_http::{Peer, PeerLayer, reqwest_client};
-use jta_tm::Attribute;
+use jta_tm::{Attribute, IsolationLevel};
 use tower::{Layer, ServiceExt};
 
 use crate::rig::{Front, Outcome, Pair, RUNTIME, Service, send};
@@ -88,6 +88,37 @@ fn an_import_gets_the_shorter_of_the_two_timeouts() {
         let left: u64 = String::from_utf8(body).unwrap().parse().unwrap();
         assert!((most / 2..most).contains(&left), "{left}");
     }
+}
+
+#[test]
+fn an_import_is_read_only_and_isolated_as_its_callers_transaction_is() {
+    let pair = Pair::new();
+    let scope = pair.shop.tm.scope(Attribute::Required);
+    let strict = scope.read_only().isolation_level(IsolationLevel::RepeatableRead);
+    for (scope, terms) in
+        [(scope, "READ WRITE"), (strict, "ISOLATION LEVEL REPEATABLE READ, READ ONLY")]
+    {
+        assert_eq!(scope.run(|| pair.send("/terms/a")).unwrap().body(), terms.as_bytes());
+    }
+    strict.run(|| pair.send("/ok/a")).unwrap_err();
+    pair.stores_nothing();
+}
+
+#[test]
+fn a_nested_scope_refuses_a_peer_by_name_since_it_could_not_undo_its_work() {
+    let pair = Pair::new();
+    let nested = || pair.shop.tm.scope(Attribute::Nested).run(|| pair.send("/ok/b"));
+    for before in [false, true] {
+        let _ = pair.shop.tm.run(|| {
+            if before {
+                pair.send("/read/a")?;
+            }
+            let error = nested().unwrap_err();
+            assert!(error.to_string().contains("\"billing\""), "{error}");
+            Outcome::Ok(())
+        });
+    }
+    pair.stores_nothing();
 }
 
 /// Makes `service` write its key, and then have `next` write that key with a `+`.

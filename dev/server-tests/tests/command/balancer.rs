@@ -10,7 +10,8 @@ use std::thread;
 use rustls::{ServerConfig, ServerConnection, StreamOwned};
 
 /// It routes by a hash of `JTA-Branch`, but sends one message in ten to any instance. It passes
-/// over an instance that refuses, and sends a message that got no response to the next one.
+/// over an instance that refuses, and sends a message that got no response to the next one,
+/// unless that is a commit.
 pub(crate) struct Balancer {
     pub(crate) port: u16,
     /// Zero for an instance that is down.
@@ -65,12 +66,13 @@ fn relay(client: impl Read + Write, instances: &[AtomicU16]) -> io::Result<()> {
         }
         let turns = instances.iter().cycle().skip(hasher.finish() as usize % instances.len());
         let ports = turns.take(instances.len()).map(|port| port.load(Ordering::Relaxed));
+        let own = b"HTTP/1.1 404 Not Found\r\ncontent-length: 0\r\n\r\n";
+        let lost = || request.starts_with(b"POST /jta/commit").then(|| own.to_vec());
         let response = ports.filter(|port| *port != 0).find_map(|port| {
             let mut instance = TcpStream::connect(("127.0.0.1", port)).ok()?;
             instance.write_all(&request).ok()?;
-            Some(read_message(&mut BufReader::new(instance)).ok()?.0)
+            read_message(&mut BufReader::new(instance)).map_or_else(|_| lost(), |read| Some(read.0))
         });
-        let own = b"HTTP/1.1 404 Not Found\r\ncontent-length: 0\r\n\r\n";
         client.get_mut().write_all(response.as_deref().unwrap_or(own))?;
         client.get_mut().flush()?;
     }

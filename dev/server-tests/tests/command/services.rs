@@ -80,8 +80,11 @@ fn an_https_peer_is_called_only_under_an_authority_that_is_trusted() {
     for (name, more) in [
         ("ca", ""),
         ("other", ""),
-        ("server", "-CA ca.pem -CAkey ca.key -addext basicConstraints=critical,CA:FALSE \
-                    -addext subjectAltName=IP:127.0.0.1"),
+        (
+            "server",
+            "-CA ca.pem -CAkey ca.key -addext basicConstraints=critical,CA:FALSE \
+                    -addext subjectAltName=IP:127.0.0.1",
+        ),
     ] {
         let words = format!(
             "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} \
@@ -111,7 +114,8 @@ fn an_https_peer_is_called_only_under_an_authority_that_is_trusted() {
 }
 
 fn conforms(dir: &WorkDir, port: u16, cases: &str) {
-    let ended = dir.start(&format!("tck --resource http://127.0.0.1:{port} {cases}")).end_whenever();
+    let ended =
+        dir.start(&format!("tck --resource http://127.0.0.1:{port} {cases}")).end_whenever();
     println!("{}", ended.exits(0).says(" 0 failed").out.lines().last().unwrap());
 }
 
