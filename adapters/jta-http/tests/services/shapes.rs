@@ -121,6 +121,21 @@ fn a_nested_scope_refuses_a_peer_by_name_since_it_could_not_undo_its_work() {
     pair.stores_nothing();
 }
 
+#[test]
+fn a_scope_inside_a_handler_joins_the_import_and_does_not_end_it() {
+    let pair = Pair::new();
+    let own = pair.billing.clone();
+    let handler = async move || own.tm.run_async(async { own.put("a") }).await.unwrap();
+    let routes = Router::new().route("/a", put(handler));
+    pair.front.lead_to(pair.billing.serve(routes.route_layer(pair.billing.callee.layer())));
+    pair.commit_after(|| {
+        pair.send("/a").unwrap();
+        assert_eq!(pair.billing.keys(), [""; 0]);
+    })
+    .unwrap();
+    pair.stores(&["a"]);
+}
+
 /// Makes `service` write its key, and then have `next` write that key with a `+`.
 fn relay(service: &Service, next: Peer) -> Router {
     let own = service.clone();

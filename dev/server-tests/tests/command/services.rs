@@ -47,13 +47,22 @@ fn a_drill_that_is_killed_stays_atomic_with_a_drill_that_serves() {
     let dir = with_token();
     let (mut callee, port) = serve(&dir, "--timeout 5");
     let places = format!("--log log --resource a=redb:a --resource b=HTTP://127.0.0.1:{port}/");
-    for options in ["--kills 2", "--kills 0 --async"] {
-        let drill = dir.jta(&format!("drill {places} --threads 2 --seconds 0.5 {options}"));
-        drill.exits(0).says("the audit holds").hides(TOKEN);
-    }
+    let drill = dir.jta(&format!("drill {places} --threads 2 --seconds 0.5 --kills 2"));
+    drill.exits(0).says("the audit holds").hides(TOKEN);
+    let mut tasks =
+        dir.start(&format!("drill {places} --seconds 3600 --kills 0 --async --acks acks"));
+    dir.wait_for_commits("acks", &mut tasks);
+    tasks.interrupt().exits(0).says("the audit holds");
     dir.jta(&format!("recover {places}")).exits(0);
     dir.jta(&format!("list {places}")).exits(0).says("0 unfinished");
     callee.interrupt().exits(0).says("0 transactions left unfinished").hides(TOKEN);
+}
+
+#[test]
+fn a_drill_that_serves_kills_its_own_process_when_asked() {
+    let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let drill = with_token().jta(&format!("drill --serve {address} --kills 2 --seconds 0.2"));
+    assert_eq!(drill.exits(0).says("through 2 kills").err.matches("serving on").count(), 3);
 }
 
 #[test]
@@ -137,12 +146,16 @@ fn the_python_participant_passes(cases: &str) {
     let program = concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples/python/participant.py");
     // Debian's own Python is the one that has Debian's psycopg.
     let mut command = Command::new("/usr/bin/python3");
-    command.args([program, &Postgres::shared().database().url(), "0"]);
+    let (dir, db) = (with_token(), Postgres::shared().database());
+    command.args([program, &db.url(), "0"]);
     let child = command.env("JTA_PEER_TOKEN", TOKEN).stdout(Stdio::piped()).spawn();
     let (mut python, mut line) = (Python(child.unwrap()), String::new());
     BufReader::new(python.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
     let port = line.trim().rsplit(':').next().unwrap().parse().expect("it did not start");
-    conforms(&with_token(), port, cases);
+    conforms(&dir, port, cases);
+    // Other data must not be listed under the identity that it started with.
+    db.sql("UPDATE jta_participant SET identity = gen_random_uuid()");
+    dir.jta(&format!("check --resource http://127.0.0.1:{port}")).exits(1).says("XAER_RMFAIL");
 }
 
 #[test]
