@@ -1,11 +1,12 @@
 use std::fmt;
 use std::sync::Arc;
 
-use jta_rm::Session;
-use jta_xa::{XaCode, XaError};
+use jta_rm::{Session, StorageError};
+use jta_xa::{Gate, XaCode, XaConnection, XaError};
 use rusqlite::{Connection, Error, Params, Result, Row, ffi};
 
-use crate::storage::{Handle, SqliteStorage};
+use crate::SqliteConnection;
+use crate::storage::{Handle, SqliteStorage, lost};
 
 /// Runs statements on SQLite, in the transaction that it was made for or else in none.
 ///
@@ -15,15 +16,21 @@ pub struct SqliteClient {
     handle: Arc<Handle>,
     in_branch: bool,
     session: Session<SqliteStorage>,
+    /// The session shares it. It is dropped last.
+    gate: Arc<Gate>,
 }
 
 impl SqliteClient {
-    pub(crate) fn new(handle: Arc<Handle>, session: Session<SqliteStorage>) -> Self {
-        Self { handle, in_branch: !session.is_auto_commit(), session }
+    pub(crate) fn new(connection: &SqliteConnection, gate: Gate) -> Self {
+        let (handle, gate) = (Arc::clone(&connection.handle), Arc::new(gate));
+        let shared = Arc::clone(&gate);
+        let session = connection.branches.client(Gate::new(move || shared.check()));
+        Self { handle, in_branch: !session.is_auto_commit(), session, gate }
     }
 
     /// Lends rusqlite's own connection to `work`, for prepared statements, rows, and functions that
-    /// take a `&Connection`. The transaction cannot end meanwhile, so do only database work there.
+    /// take a `&Connection`. The transaction cannot end meanwhile, so do only database work there,
+    /// and begin no scope: the connection refuses the writes of any transaction but the client's.
     ///
     /// # Errors
     /// That of `work`. It also fails if the transaction is over or can only roll back, before
@@ -32,18 +39,22 @@ impl SqliteClient {
         &self,
         work: impl FnOnce(&Connection) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.handle.check_not_inside().map_err(refusal)?;
-        let mut result = None;
+        let (Handle { db, hooks, .. }, mut result) = (&*self.handle, None);
+        hooks.check_not_inside().map_err(refusal)?;
         let ran = self.session.run(|storage, branch| {
+            let run = || result = Some(hooks.watch(&self.gate, || work(&db.lock())));
             if self.in_branch {
                 storage.enter(branch)?;
+                run();
+                return storage.check_open();
             }
-            result = Some(self.handle.lend(work));
-            storage.check_open(branch)
+            hooks.guard_local(&mut db.lock()).map_err(lost)?;
+            run();
+            hooks.fault().map_or(Ok(()), |fault| Err(StorageError::no_effect(fault)))
         });
         match (result, ran) {
             (Some(result), Ok(())) => result,
-            // The statement's own error says best why the transaction has ended.
+            // The work's own error says best what has failed. The commit will give the rest.
             (Some(Err(own)), Err(error)) if error.code() == XaCode::RB_OTHER => Err(own),
             (_, ran) => Err(refusal(ran.err().unwrap_or(XaCode::RM_ERR.into())).into()),
         }

@@ -29,7 +29,7 @@ impl SqliteConnection {
 
     /// Fails if the application has left a transaction of its own open.
     fn check_no_local_transaction(&self) -> XaResult<()> {
-        self.handle.check_not_inside()?;
+        self.handle.hooks.check_not_inside()?;
         let is_open = !self.handle.taken.load(SeqCst) && !self.handle.db.lock().is_autocommit();
         if is_open { Err(XaCode::OUTSIDE.into()) } else { Ok(()) }
     }
@@ -56,7 +56,7 @@ impl XaResource for SqliteConnection {
 
     fn end(&self, xid: &Xid, flags: Flags) -> XaResult<()> {
         if flags != Flags::FAIL {
-            self.handle.check_not_inside()?;
+            self.handle.hooks.check_not_inside()?;
             // An ended branch that may write holds the write lock, which is what lets old tombstones go. If it
             // cannot have the lock it can only roll back, and `end` says so.
             let session = self.branches.client(Gate::open());
@@ -100,7 +100,7 @@ impl XaResource for SqliteConnection {
     }
 
     fn savepoints(&self) -> Option<&dyn Savepoints> {
-        self.branches.savepoints()
+        Some(self)
     }
 
     fn marker_store(&self) -> Option<&dyn MarkerStore> {
@@ -108,11 +108,28 @@ impl XaResource for SqliteConnection {
     }
 }
 
+impl Savepoints for SqliteConnection {
+    fn set_savepoint(&self, xid: &Xid, savepoint: u32) -> XaResult<()> {
+        self.handle.hooks.check_not_inside()?;
+        self.branches.set_savepoint(xid, savepoint)
+    }
+
+    fn release_savepoint(&self, xid: &Xid, savepoint: u32) -> XaResult<()> {
+        self.handle.hooks.check_not_inside()?;
+        self.branches.release_savepoint(xid, savepoint)
+    }
+
+    fn rollback_to_savepoint(&self, xid: &Xid, savepoint: u32) -> XaResult<()> {
+        self.handle.hooks.check_not_inside()?;
+        self.branches.rollback_to_savepoint(xid, savepoint)
+    }
+}
+
 impl XaConnection for SqliteConnection {
     type Client = SqliteClient;
 
     fn client(&self, gate: Gate) -> SqliteClient {
-        SqliteClient::new(Arc::clone(&self.handle), self.branches.client(gate))
+        SqliteClient::new(self, gate)
     }
 
     fn is_reusable(&self) -> bool {

@@ -41,13 +41,14 @@
 //!   [`busy_timeout`](SqliteSource::busy_timeout), it rolls back with an error that `run_retrying`
 //!   tries again.
 //! - **Only the manager commits.** A `COMMIT` or `ROLLBACK` of yours, or an `ON CONFLICT ROLLBACK`,
-//!   rolls the whole transaction back, and no later statement takes effect. Savepoints and nested
-//!   scopes work.
+//!   rolls the whole transaction back, and no later statement takes effect. `BEGIN` fails,
+//!   so a function that opens a transaction of its own takes a `SAVEPOINT`, or runs under
+//!   `Attribute::Nested`.
 //! - **A timeout** stops a statement that runs or waits. It cannot free the lock while your own
 //!   code runs inside [`with`](SqliteClient::with).
 //! - **A read-only scope** takes no write lock. A snapshot needs `journal_mode = WAL`, and a manager
 //!   whose log is not shared.
-//! - The adapter uses the connection's commit hook, rollback hook, progress handler, busy timeout
+//! - The adapter uses the connection's hooks, authorizer, progress handler, busy timeout
 //!   and `query_only`. Do not set them.
 //!
 //! Outside a transaction a client is a plain connection. Set pragmas and register functions in the
@@ -71,6 +72,7 @@
 mod client;
 mod connection;
 mod file;
+mod hooks;
 mod markers;
 mod source;
 mod storage;

@@ -7,10 +7,10 @@
 use jta_xa::{
     Gate, Marker, MarkerStore, TransactionId, XaCode, XaConnection, XaError, XaResult, Xid,
 };
-use rusqlite::{Connection, Error, Result, Row, Transaction, TransactionBehavior};
+use rusqlite::{Connection, Error, Result, Row, Transaction, TransactionBehavior, ffi};
 
 use crate::SqliteConnection;
-use crate::file::DURABLE;
+use crate::file::{self, DURABLE};
 use crate::storage::lost;
 
 /// How many tombstones stay. Deleting any of them is safe: a branch holds the write lock from its
@@ -19,7 +19,7 @@ const TOMBSTONES: u32 = 1000;
 
 impl SqliteConnection {
     fn outside_any_branch<T>(&self, work: impl FnOnce(&Connection) -> Result<T>) -> XaResult<T> {
-        self.handle.check_not_inside()?;
+        self.handle.hooks.check_not_inside()?;
         let session = self.branches.client(Gate::open());
         let busy = || XaError::new(XaCode::PROTO, "the connection is in a transaction");
         if !session.is_auto_commit() {
@@ -36,6 +36,9 @@ impl SqliteConnection {
 fn write<T>(db: &Connection, work: impl FnOnce() -> Result<T>) -> Result<T> {
     db.execute_batch(DURABLE)?;
     let transaction = Transaction::new_unchecked(db, TransactionBehavior::Immediate)?;
+    if let Some(reason) = file::unfitness(db)? {
+        return Err(Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_ABORT), Some(reason)));
+    }
     let value = work()?;
     transaction.commit().map(|()| value)
 }

@@ -3,20 +3,19 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::thread::{self, ThreadId};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use jta_rm::{Outcome, Session, StopSignal, Storage, StorageError, StoredBranch};
-use jta_xa::{Characteristics, ResourceInfo, Vote, XaCode, XaError, XaResult, Xid};
+use jta_xa::{Characteristics, ResourceInfo, Vote, XaCode, Xid};
 use parking_lot::Mutex;
 use rusqlite::{Connection, Error, ErrorCode};
 
 use crate::file::{self, DURABLE, File};
+use crate::hooks::{ENDED, Hooks};
 
 /// How long SQLite waits for a lock before we look at the stop signal again.
 const WAIT_STEP: Duration = Duration::from_millis(20);
-/// How many instructions SQLite runs between two looks at the stop signal.
-const PROGRESS_STEP: i32 = 1000;
 
 /// What the storage shares with the XA connection and its clients.
 pub(crate) struct Handle {
@@ -24,40 +23,15 @@ pub(crate) struct Handle {
     pub(crate) file: File,
     /// A piece of work has the connection.
     pub(crate) taken: AtomicBool,
-    /// The thread that is running the application's closure.
-    user: Mutex<Option<ThreadId>>,
+    pub(crate) hooks: Arc<Hooks>,
 }
 
 impl Handle {
     pub(crate) fn new(db: Connection, file: File) -> Self {
-        Self { db: Mutex::new(db), file, taken: AtomicBool::new(false), user: Mutex::new(None) }
+        Self { db: Mutex::new(db), file, taken: AtomicBool::new(false), hooks: Arc::default() }
     }
 
-    /// Fails where a call would wait for its own thread.
-    pub(crate) fn check_not_inside(&self) -> XaResult<()> {
-        if *self.user.lock() != Some(thread::current().id()) {
-            return Ok(());
-        }
-        let message = "this thread is inside `with` on the same SQLite connection; use the \
-                       connection that the closure was given, or let the closure return first";
-        Err(XaError::new(XaCode::PROTO, message))
-    }
-
-    /// Runs the application's closure.
-    pub(crate) fn lend<T>(&self, closure: impl FnOnce(&Connection) -> T) -> T {
-        struct Loan<'a>(&'a Handle);
-        impl Drop for Loan<'_> {
-            fn drop(&mut self) {
-                *self.0.user.lock() = None;
-            }
-        }
-        let db = self.db.lock();
-        *self.user.lock() = Some(thread::current().id());
-        let _loan = Loan(self);
-        closure(&db)
-    }
-
-    /// Runs `BEGIN` or `COMMIT`, and waits for the lock in steps. Either may be tried again.
+    /// Runs a statement that may be tried again, and waits for its lock in steps.
     fn wait_for_lock(&self, db: &Connection, sql: &str, stop: &StopSignal) -> Result<(), Error> {
         let began = Instant::now();
         db.busy_timeout(WAIT_STEP.min(self.file.busy_timeout))?;
@@ -82,27 +56,29 @@ pub(crate) struct SqliteStorage(pub(crate) Arc<Handle>);
 pub(crate) struct Work {
     stop: StopSignal,
     read_only: bool,
-    /// Set once the branch has begun its transaction. It is raised when SQLite rolls that back.
-    rolled_back: Option<Arc<AtomicBool>>,
+    /// The branch has begun its transaction.
+    begun: bool,
 }
 
 impl SqliteStorage {
     /// Begins the branch's transaction, unless it has one. From then on SQLite commits nothing.
     pub(crate) fn enter(&self, work: &mut Work) -> Result<(), StorageError> {
-        if work.rolled_back.is_some() {
-            return self.check_open(work);
+        if work.begun {
+            return self.check_open();
         }
         let mut db = self.0.db.lock();
-        // Setting `synchronous` reads the schema, which may wait for a lock too.
-        let begin = match work.read_only {
-            true => "BEGIN; PRAGMA query_only = ON".to_owned(),
-            false => format!("{DURABLE}; BEGIN IMMEDIATE"),
-        };
-        self.0.wait_for_lock(&db, &begin, &work.stop).map_err(lost)?;
-        let (flag, stop) = (Arc::clone(work.rolled_back.insert(Arc::default())), work.stop.clone());
-        db.commit_hook(Some(|| true)).map_err(lost)?;
-        db.rollback_hook(Some(move || flag.store(true, SeqCst))).map_err(lost)?;
-        db.progress_handler(PROGRESS_STEP, Some(move || stop.is_raised())).map_err(lost)
+        let wait = |sql: &str| self.0.wait_for_lock(&db, sql, &work.stop).map_err(lost);
+        work.begun = true;
+        if work.read_only {
+            db.execute_batch("BEGIN; PRAGMA query_only = ON").map_err(lost)?;
+            // The first read takes the lock, and fixes what the transaction sees.
+            wait("SELECT count(*) FROM main.jta_identity")?;
+        } else {
+            // Setting `synchronous` reads the schema, which may wait for a lock too.
+            wait(&format!("{DURABLE}; BEGIN IMMEDIATE"))?;
+            check_fit(&db)?;
+        }
+        self.0.hooks.guard_branch(&mut db, work.stop.clone()).map_err(lost)
     }
 
     /// Runs a statement that the branch cannot do without.
@@ -111,22 +87,17 @@ impl SqliteStorage {
         self.0.db.lock().execute_batch(sql).map_err(lost)
     }
 
-    /// Fails if the branch's transaction is no longer the open one.
-    pub(crate) fn check_open(&self, work: &Work) -> Result<(), StorageError> {
-        let Some(rolled_back) = &work.rolled_back else { return Ok(()) };
-        if !rolled_back.load(SeqCst) && !self.0.db.lock().is_autocommit() {
-            return Ok(());
-        }
-        let message = "SQLite has rolled the transaction back: a statement has failed in a way \
-                       that ends it, or was a COMMIT or ROLLBACK, which only the manager may run";
-        Err(StorageError::rollback(XaCode::RB_OTHER, message))
+    /// Fails if the branch's transaction must not commit, or is no longer the open one.
+    pub(crate) fn check_open(&self) -> Result<(), StorageError> {
+        let ended = || self.0.db.lock().is_autocommit().then(|| ENDED.to_owned());
+        let fault = self.0.hooks.fault().or_else(ended);
+        fault.map_or(Ok(()), |fault| Err(StorageError::rollback(XaCode::RB_OTHER, fault)))
     }
 }
 
-fn unhook(db: &mut Connection) -> Result<(), Error> {
-    db.progress_handler(0, None::<fn() -> bool>)?;
-    db.rollback_hook(None::<fn()>)?;
-    db.commit_hook(None::<fn() -> bool>)
+fn check_fit(db: &Connection) -> Result<(), StorageError> {
+    let reason = file::unfitness(db).map_err(lost)?;
+    reason.map_or(Ok(()), |reason| Err(StorageError::rollback(XaCode::RB_OTHER, reason)))
 }
 
 fn is_busy(error: &Error) -> bool {
@@ -166,7 +137,7 @@ impl Storage for SqliteStorage {
         if self.0.taken.swap(true, SeqCst) {
             return Err(StorageError::no_effect("the SQLite connection is busy with other work"));
         }
-        Ok(Work { stop, read_only: false, rolled_back: None })
+        Ok(Work { stop, read_only: false, begun: false })
     }
 
     /// Every transaction of SQLite is serializable.
@@ -179,7 +150,7 @@ impl Storage for SqliteStorage {
     }
 
     fn open_snapshot(&self, work: &mut Work) -> Result<(), StorageError> {
-        self.run(work, "SELECT count(*) FROM main.jta_identity")?;
+        self.enter(work)?;
         match file::journal_mode(&self.0.db.lock()).map_err(lost)?.as_str() {
             "wal" => Ok(()),
             _ => Err(StorageError::not_supported(
@@ -189,19 +160,18 @@ impl Storage for SqliteStorage {
     }
 
     fn commit(&self, work: &mut Work) -> Result<(), StorageError> {
-        if work.rolled_back.is_none() {
+        if !work.begun {
             return Ok(());
         }
-        self.check_open(work)?;
+        self.check_open()?;
         let mut db = self.0.db.lock();
         if work.read_only {
             // The hook stays, and refuses the commit if the work has turned `query_only` off.
             return db.execute_batch("COMMIT").map_err(lost);
         }
-        if let Some(reason) = file::unfitness(&db).map_err(lost)? {
-            return Err(StorageError::rollback(XaCode::RB_OTHER, reason));
-        }
-        unhook(&mut db).map_err(lost)?;
+        // The work may have attached a database since.
+        check_fit(&db)?;
+        self.0.hooks.remove(&mut db).map_err(lost)?;
         self.0.wait_for_lock(&db, "COMMIT", &work.stop).map_err(|error| match db.is_autocommit() {
             // The transaction is still open, as after a wait or a deferred foreign key.
             false => lost(error),
@@ -231,16 +201,11 @@ impl Storage for SqliteStorage {
     }
 
     fn release(&self, work: Work) {
-        if work.rolled_back.is_some() {
-            let mut db = self.0.db.lock();
-            if unhook(&mut db).is_err()
-                || !db.is_autocommit() && db.execute_batch("ROLLBACK").is_err()
-                || work.read_only && db.execute_batch("PRAGMA query_only = OFF").is_err()
-            {
-                // The connection stays taken, so it gets no more work and a pool closes it.
-                return;
-            }
-        }
-        self.0.taken.store(false, SeqCst);
+        let mut db = self.0.db.lock();
+        let unhooked = self.0.hooks.remove(&mut db).is_ok();
+        let is_over = !work.begun || db.is_autocommit() || db.execute_batch("ROLLBACK").is_ok();
+        let can_write = !work.read_only || db.execute_batch("PRAGMA query_only = OFF").is_ok();
+        // A connection that stays taken gets no more work, and a pool closes it.
+        self.0.taken.store(!(unhooked && is_over && can_write), SeqCst);
     }
 }

@@ -75,6 +75,7 @@ fn a_read_only_scope_writes_nothing_and_its_snapshot_does_not_move() {
     fails(reader.run(|| shop.sql("INSERT INTO orders VALUES (1)")), "readonly");
     let defiant = "PRAGMA query_only = OFF; INSERT INTO orders VALUES (1)";
     reader.run(|| shop.sql(defiant)).unwrap_err();
+    reader.run(|| shop.sql("COMMIT; BEGIN").or(Result::Ok(()))).unwrap_err();
     fails(reader.snapshot(&[&shop.orders]).run(|| Result::Ok(())), "journal_mode = WAL");
 
     shop.sql("PRAGMA journal_mode = WAL").unwrap();
@@ -146,6 +147,30 @@ fn a_call_from_inside_with_fails_at_once_and_a_panic_there_rolls_back() {
 }
 
 #[test]
+fn a_scope_inside_with_cannot_write_through_the_connection_of_another() {
+    let shop = Shop::new();
+    let inside = |attribute, prepared_before: bool| {
+        shop.orders.get()?.with(|db| -> Result {
+            let insert = "INSERT INTO orders VALUES (9)";
+            let early = prepared_before.then(|| db.prepare(insert)).transpose()?;
+            shop.tm.scope(attribute).run(|| {
+                early.map_or_else(|| db.prepare(insert), Ok)?.execute([])?;
+                Ok(())
+            })
+        })
+    };
+    for prepared_before in [false, true] {
+        inside(Attribute::Required, prepared_before).unwrap_err();
+        for attribute in [Attribute::RequiresNew, Attribute::NotSupported] {
+            let outer = || inside(attribute, prepared_before).or(Result::Ok(()));
+            shop.tm.run(outer).unwrap_err();
+        }
+        fails(shop.tm.run(|| inside(Attribute::Nested, prepared_before)), "inside `with`");
+        assert_eq!(shop.counts(), (0, 0));
+    }
+}
+
+#[test]
 fn a_local_transaction_that_is_left_open_does_not_reach_the_next_borrower() {
     let shop = Shop::new();
     shop.sql("BEGIN; INSERT INTO orders VALUES (1)").unwrap();
@@ -165,10 +190,13 @@ fn settings_that_could_lose_a_commit_are_overridden_or_refused() {
         (attach.as_str(), "DETACH other", "attached database \"other\""),
     ] {
         shop.sql(setting).unwrap();
-        fails(shop.tm.run(|| shop.order(1)), words);
+        let refused = || shop.sql("INSERT INTO orders VALUES (1)").map(|()| panic!("it has run"));
+        fails(shop.tm.run(refused), words);
         shop.sql(undo).unwrap();
         assert_eq!(shop.counts(), (0, 0));
     }
+    fails(shop.tm.run(|| shop.order(1).and(shop.sql(&attach))), "attached database");
+    shop.sql("DETACH other").unwrap();
     shop.sql(&format!("ATTACH 'file:{}?mode=ro' AS other", other.display())).unwrap();
     shop.sql("PRAGMA synchronous = OFF").unwrap();
     let level = shop.tm.run(|| -> Result<u32> {
