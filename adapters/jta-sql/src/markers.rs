@@ -210,11 +210,7 @@ impl<W: Wire> Connection<W> {
     /// Sends a whole transaction, and leaves none open if a statement fails.
     async fn run_or_roll_back(guard: &mut SessionGuard<W>, message: &str) -> Result<Rows, Failure> {
         let answer = guard.run(message).await;
-        let rollback = match W::SERVER {
-            Server::Postgres => "ROLLBACK",
-            Server::MySql => "ROLLBACK AND NO CHAIN NO RELEASE",
-        };
-        if answer.is_err() && guard.run(rollback).await.is_err() {
+        if answer.is_err() && guard.run(W::SERVER.dialect().rollback()).await.is_err() {
             guard.session.close("the connection was closed because a rollback failed");
         }
         answer
