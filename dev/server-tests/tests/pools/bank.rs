@@ -8,7 +8,7 @@ use jta_pool::{Pool, Stats};
 use jta_postgres::{PgClient, PgSource};
 use jta_redb::{RedbClient, RedbSource};
 use jta_servers::{PATIENCE, Proxy};
-use jta_tm::{Manager, MemoryLog};
+use jta_tm::{Manager, MemoryLog, Enlister};
 use jta_xa::XaDataSource;
 
 use crate::store::{self, Outcome, Store};
@@ -69,6 +69,24 @@ impl Bank {
             Self::MariaDb(pool) => pool.get().map(Teller::MariaDb),
             Self::Redb(pool) => pool.get().map(Teller::Redb),
         }
+    }
+
+    pub(crate) fn pool(&self) -> &dyn Enlister {
+        match self {
+            Self::Postgres(pool) => pool,
+            Self::MariaDb(pool) => pool,
+            Self::Redb(pool) => pool,
+        }
+    }
+
+    /// How many entries the caller's transaction sees.
+    pub(crate) fn count(&self) -> anyhow::Result<i64> {
+        let query = "SELECT count(*) FROM entry";
+        Ok(match self.get()? {
+            Teller::Postgres(mut client) => client.query_one(query, &[])?.get(0),
+            Teller::MariaDb(mut client) => client.query_first(query)?.unwrap(),
+            Teller::Redb(client) => client.scan("entry ")?.len() as i64,
+        })
     }
 
     pub(crate) fn stats(&self) -> Stats {
