@@ -80,6 +80,12 @@ events! {
     SubordinateAlone,
     SubordinateInDoubtAfterCrash,
     SubordinateOverruled,
+    Snapshot,
+    SnapshotOnSharedLog,
+    SnapshotBesideVotes,
+    SnapshotRefused,
+    WriteHeld,
+    MarkerHeld,
 }
 
 /// A code that XA does not have.

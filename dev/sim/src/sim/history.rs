@@ -43,6 +43,8 @@ pub(super) struct Piece {
     pub(super) order: Option<CommitOrder>,
     pub(super) wrote: bool,
     pub(super) end: Option<(Fate, Hand)>,
+    /// For a reader: the pieces, each after its story, that had committed when it took its snapshot.
+    pub(super) view: Option<Vec<(usize, usize)>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -164,7 +166,7 @@ impl History {
 }
 
 impl Story {
-    fn require(&self, holds: bool, otherwise: &str) {
+    pub(super) fn require(&self, holds: bool, otherwise: &str) {
         if !holds {
             fail(format!("T{}: {otherwise}\n{self:?}", self.number));
         }
@@ -174,7 +176,7 @@ impl Story {
         self.pieces.iter().filter(|piece| piece.wrote)
     }
 
-    fn any(&self, hand: Hand) -> bool {
+    pub(super) fn any(&self, hand: Hand) -> bool {
         self.pieces.iter().any(|piece| piece.end.is_some_and(|(_, by)| by == hand))
     }
 

@@ -2,14 +2,15 @@
 
 use std::panic::resume_unwind;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use futures_channel::oneshot;
 use futures_util::future::ready;
 use futures_util::{FutureExt, TryFutureExt};
 use jta_xa::{
-    AsyncMarkerStore, AsyncRecoverySource, AsyncXaResource, BoxFuture, Dispatch, Flags, Marker,
-    MarkerStore, RecoverySource, ResourceInfo, SentCall, TransactionId, Vote, XaCode, XaResource,
-    XaResult, Xid,
+    AsyncMarkerStore, AsyncRecoverySource, AsyncXaResource, BoxFuture, Characteristics, Dispatch,
+    Flags, Marker, MarkerStore, RecoverySource, ResourceInfo, SentCall, TransactionId, Vote,
+    XaCode, XaResource, XaResult, Xid,
 };
 
 use super::coverage::Event;
@@ -176,6 +177,14 @@ impl AsyncXaResource for Link {
         self.order(Request::Start(xid.clone(), flags))
     }
 
+    fn start_with<'a>(&'a self, xid: &'a Xid, _: Characteristics) -> BoxFuture<'a, XaResult<()>> {
+        AsyncXaResource::start(self, xid, Flags::NONE)
+    }
+
+    fn open_snapshot<'a>(&'a self, xid: &'a Xid) -> BoxFuture<'a, XaResult<()>> {
+        self.order(Request::OpenSnapshot(xid.clone()))
+    }
+
     fn end<'a>(&'a self, xid: &'a Xid, flags: Flags) -> BoxFuture<'a, XaResult<()>> {
         self.order(Request::End(xid.clone(), flags))
     }
@@ -231,6 +240,22 @@ impl AsyncMarkerStore for Link {
 
     fn delete_markers<'a>(&'a self, ids: &'a [TransactionId]) -> BoxFuture<'a, XaResult<()>> {
         self.order(Request::DeleteMarkers(ids.to_vec()))
+    }
+
+    fn hold_markers(&self, limit: Duration) -> BoxFuture<'_, XaResult<()>> {
+        self.order(Request::HoldMarkers(limit))
+    }
+
+    fn find_markers<'a>(
+        &'a self,
+        ids: &'a [TransactionId],
+    ) -> BoxFuture<'a, XaResult<Vec<TransactionId>>> {
+        let keys = |found: Vec<Marker>| found.iter().map(|it| *it.transaction()).collect();
+        self.read_markers(Request::FindMarkers(ids.to_vec())).map_ok(keys).boxed()
+    }
+
+    fn release_markers(&self) -> BoxFuture<'_, XaResult<()>> {
+        self.order(Request::ReleaseMarkers)
     }
 }
 
@@ -291,5 +316,8 @@ impl MarkerStore for Link {
         settle(id: &TransactionId) -> Option<Marker>;
         markers(prefix: &[u8]) -> Vec<Marker>;
         delete_markers(ids: &[TransactionId]) -> ();
+        hold_markers(limit: Duration) -> ();
+        find_markers(ids: &[TransactionId]) -> Vec<TransactionId>;
+        release_markers() -> ();
     }
 }

@@ -13,6 +13,7 @@ mod link;
 mod network;
 mod node;
 mod operator;
+mod reader;
 mod run;
 mod shared_log;
 mod store;

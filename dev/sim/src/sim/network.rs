@@ -1,6 +1,7 @@
 //! The way of a call from a manager to its resource and back, and all that can happen on it.
 
 use std::fmt;
+use std::time::Duration;
 
 use futures_channel::oneshot::Sender;
 use jta_log::Serial;
@@ -10,7 +11,7 @@ use super::coverage::{Event, UNLISTED};
 use super::executor::{self, sleep};
 use super::link::{Facade, Session};
 use super::world::{World, count, fail, note, strikes, strikes_at, world};
-use super::{dice, node, subordinate};
+use super::{dice, node, reader, subordinate};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Target {
@@ -44,6 +45,10 @@ pub(super) enum Request {
     Settle(TransactionId),
     Markers(Vec<u8>),
     DeleteMarkers(Vec<TransactionId>),
+    OpenSnapshot(Xid),
+    HoldMarkers(Duration),
+    FindMarkers(Vec<TransactionId>),
+    ReleaseMarkers,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,6 +67,9 @@ pub(super) enum Method {
     Settle,
     Markers,
     DeleteMarkers,
+    OpenSnapshot,
+    /// Any of the three calls of a hold.
+    HoldMarkers,
 }
 
 #[derive(Debug)]
@@ -89,6 +97,10 @@ impl Request {
             Self::Settle(_) => (Method::Settle, None),
             Self::Markers(_) => (Method::Markers, None),
             Self::DeleteMarkers(_) => (Method::DeleteMarkers, None),
+            Self::OpenSnapshot(xid) => (Method::OpenSnapshot, Some(xid)),
+            Self::HoldMarkers(_) | Self::FindMarkers(_) | Self::ReleaseMarkers => {
+                (Method::HoldMarkers, None)
+            }
         }
     }
 
@@ -123,6 +135,8 @@ impl Method {
             Self::CommitOnePhase | Self::CommitWithMarker => &[X::PROTO, X::INVAL, UNLISTED],
             Self::Commit => &[X::RETRY, X::RM_ERR, X::PROTO, X::INVAL, X::NOTA, X::NOTA, UNLISTED],
             Self::Forget => &[X::RM_ERR, X::PROTO, X::INVAL, X::NOTA],
+            // `XAER_INVAL` would say that the store never does this.
+            Self::OpenSnapshot | Self::HoldMarkers => &[X::RM_ERR, X::PROTO],
             _ => &[X::RM_ERR, X::PROTO, X::INVAL],
         }
     }
@@ -131,7 +145,7 @@ impl Method {
     fn shelter(self) -> usize {
         match self {
             Self::Start | Self::Work | Self::End => 12,
-            Self::Prepare | Self::Recover => 2,
+            Self::Prepare | Self::Recover | Self::OpenSnapshot | Self::HoldMarkers => 2,
             _ => 1,
         }
     }
@@ -234,6 +248,12 @@ async fn arrive(from: Session, request: &Request, exposed: bool) -> Result<Reply
         (Facade::OtherIdentity, ..) => return Err(XaCode::NOTA),
         (Facade::Replica, ..) => return Err(XaCode::RM_ERR),
     };
+    if let Request::CommitWithMarker(..) = request {
+        while world(|world| world.stores[index].hold.is_on()) {
+            count(Event::MarkerHeld);
+            sleep(reader::POLL).await;
+        }
+    }
     world(|World { stores, history, sessions, .. }| {
         let store = &mut stores[index];
         if exposed && strikes(|weather| weather.store_crash) {

@@ -12,7 +12,7 @@ use super::executor::{self, OUTSIDE, Pid, is_alive, sleep, spawn};
 use super::link::Route;
 use super::network::Target;
 use super::world::{count, fail, note, strikes, world};
-use super::{client, dice, file_log, operator, shared_log};
+use super::{client, dice, file_log, operator, reader, shared_log};
 use crate::Manager;
 use crate::transaction::Coordinator;
 
@@ -78,6 +78,7 @@ async fn boot(node: usize, process: Pid) -> Option<()> {
     plant_foreign_branch(&*log);
     let settings =
         Manager::builder().call_deadline(CALL_DEADLINE).recovery_interval(RECOVERY_INTERVAL);
+    let settings = settings.snapshot_hold(reader::HOLD).snapshot_wait(reader::WAIT);
     let manager = Manager::new(Coordinator::start(settings.config, log).await.ok()?);
     world(|world| world.managers.push(manager.clone()));
     let host = Host { node, process, manager };
@@ -100,6 +101,9 @@ async fn boot(node: usize, process: Pid) -> Option<()> {
     is_alive(process).then_some(())?;
     world(|world| world.nodes[node].manager = Some(host.manager.clone()));
     spawn(process, operator::attend(host.clone()));
+    if world(|world| world.snapshots_left > 0) {
+        (0..dice::within(1..=2)).for_each(|_| spawn(process, reader::run(host.clone())));
+    }
     if !is_subordinate {
         (0..dice::pick(&[1, 2, 2, 3, 3, 8]))
             .for_each(|_| spawn(process, client::run(host.clone())));

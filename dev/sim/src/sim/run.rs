@@ -137,6 +137,7 @@ impl Simulation {
             nodes,
             stores,
             transactions_left: dice::within(2..=10),
+            snapshots_left: dice::pick(&[0, 0, 0, 12]),
             mishaps_left: dice::within(1..=5),
             ..World::default()
         }

@@ -13,6 +13,7 @@ use super::coverage::Event;
 use super::dice;
 use super::executor::{self, OUTSIDE, Pid, is_alive, sleep, spawn};
 use super::file_log::linger;
+use super::reader::{Hold, POLL};
 use super::world::{count, note, strikes, world};
 
 pub(super) const LEASE: Duration = Duration::from_millis(200);
@@ -33,6 +34,8 @@ pub(super) struct Database {
     owners: BTreeMap<Incarnation, Pid>,
     pub(super) records: BTreeMap<Serial, Record>,
     sites: BTreeSet<MarkerSite>,
+    /// On its records and sites, by a process.
+    hold: Hold,
 }
 
 #[derive(Debug, Clone)]
@@ -146,11 +149,19 @@ pub(super) fn open(process: Pid) -> SharedLog {
 impl SharedLog {
     fn write(&self, change: Change) -> Result<(), WriteError> {
         linger(self.0);
+        self.outwait_hold();
         let result = self.attempt(change.clone());
         note!("p{} log: {change:?} -> {result:?}", self.0);
         world(|world| world.history.log_failed |= result.is_err());
         linger(self.0);
         result
+    }
+
+    fn outwait_hold(&self) {
+        while database(|database| database.hold.is_on()) {
+            count(Event::WriteHeld);
+            executor::pause(POLL);
+        }
     }
 
     fn attempt(&self, change: Change) -> Result<(), WriteError> {
@@ -167,7 +178,9 @@ impl SharedLog {
             _ => spawn(OUTSIDE, async move {
                 sleep(dice::up_to(20)).await;
                 if database(|d| {
-                    d.opening(process).epoch == epoch && d.apply(process, change).is_ok()
+                    !d.hold.is_on()
+                        && d.opening(process).epoch == epoch
+                        && d.apply(process, change).is_ok()
                 }) {
                     note!("p{process} log: the write lands");
                     count(Event::SharedWriteLate);
@@ -221,6 +234,29 @@ impl Log for SharedLog {
 
     fn lease(&self) -> Option<Duration> {
         Some(LEASE)
+    }
+
+    fn hold(&self, limit: Duration) -> Result<Contents, LogError> {
+        let contents = database(|database| {
+            if strikes(|weather| weather.log_failure * 2) || !database.hold.take(self.0, limit) {
+                return Err(LogError::new(LogErrorKind::Io, "the lock was not granted"));
+            }
+            let mut contents = Contents::new(ID);
+            let live = database.openings.values().filter(|it| it.expires > executor::now());
+            contents.elsewhere = live.map(|opening| opening.current).collect();
+            contents.records = database.records.values().cloned().collect();
+            contents.marker_sites = database.sites.iter().cloned().collect();
+            Ok(contents)
+        });
+        note!("p{} log: hold -> {}", self.0, contents.is_ok());
+        linger(self.0);
+        contents
+    }
+
+    fn release_hold(&self) -> Result<(), LogError> {
+        let intact = database(|database| database.hold.release(self.0));
+        note!("p{} log: release -> {intact}", self.0);
+        intact.then_some(()).ok_or_else(|| LogError::new(LogErrorKind::Io, "the hold has ended"))
     }
 
     fn close(&self) -> Result<(), LogError> {

@@ -9,6 +9,7 @@ use super::coverage::Event;
 use super::history::{Fate, Hand, History, Piece};
 use super::link::Session;
 use super::network::{Reply, Request};
+use super::reader::{self, Hold};
 use super::world::{WEATHER, count, fail, note, strikes, strikes_at};
 use super::{dice, executor};
 
@@ -44,6 +45,8 @@ pub(super) struct Store {
     pub(super) down_until: Duration,
     /// Prepared branches of other coordinators.
     pub(super) foreign: Vec<Xid>,
+    /// On its markers, by a connection.
+    pub(super) hold: Hold,
     branches: BTreeMap<Xid, Branch>,
     /// A key without a marker is barred.
     markers: BTreeMap<TransactionId, Option<Marker>>,
@@ -80,6 +83,7 @@ impl Store {
         note!("store {} crashes", self.index);
         count(Event::StoreCrash);
         self.epoch += 1;
+        self.hold = Hold::default();
         self.down_until = executor::now() + dice::up_to(200);
         self.drop_unprepared(history, |_| true);
     }
@@ -130,6 +134,15 @@ impl Store {
                 let own = all.filter(|marker| marker.transaction().as_bytes().starts_with(prefix));
                 Ok(Reply::Markers(own.cloned().collect()))
             }
+            Request::HoldMarkers(limit) => {
+                self.hold.take(from.id, *limit).then_some(Reply::Done).ok_or(XaCode::RM_ERR)
+            }
+            Request::FindMarkers(ids) if self.hold.is_held_by(from.id) => {
+                let found = ids.iter().filter_map(|id| self.markers.get(id)?.clone());
+                Ok(Reply::Markers(found.collect()))
+            }
+            Request::ReleaseMarkers if self.hold.release(from.id) => DONE,
+            Request::FindMarkers(_) | Request::ReleaseMarkers => Err(XaCode::RM_FAIL),
             Request::DeleteMarkers(ids) => {
                 self.markers.retain(|id, marker| marker.is_none() || !ids.contains(id));
                 DONE
@@ -157,7 +170,7 @@ impl Store {
         let pieces = &mut history.stories[part.story].pieces;
         let (store, nested) = (self.index, part.nested);
         let order = (!from.last_resource).then_some(self.order);
-        pieces.push(Piece { store, nested, order, wrote: false, end: None });
+        pieces.push(Piece { store, nested, order, wrote: false, end: None, view: None });
         let (story, piece, users) = (part.story, pieces.len() - 1, vec![from.id]);
         let branch = Branch { state: State::Open, story, piece, associated: users.clone(), users };
         self.branches.insert(xid.clone(), branch);
@@ -185,6 +198,11 @@ impl Store {
             Request::Work(_, write) => {
                 let piece = &mut history.stories[branch.story].pieces[branch.piece];
                 piece.wrote |= *write && health.is_ok();
+                health
+            }
+            Request::OpenSnapshot(_) => {
+                let view = reader::committed_in(self.index, history);
+                history.stories[branch.story].pieces[branch.piece].view = Some(view);
                 health
             }
             Request::End(_, flags) => {

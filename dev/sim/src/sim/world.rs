@@ -26,6 +26,7 @@ pub(super) struct World {
     /// Calls that could still change a branch.
     pub(super) calls_in_flight: usize,
     pub(super) transactions_left: usize,
+    pub(super) snapshots_left: usize,
     pub(super) clients_at_work: usize,
     /// How many more times a manager may crash or freeze.
     pub(super) mishaps_left: usize,

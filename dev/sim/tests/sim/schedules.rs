@@ -179,7 +179,7 @@ impl Race {
         let store = |name| Store::registered(&manager, name, self);
         let stores: Vec<_> =
             ["orders", "billing"].into_iter().take(self.stores).map(store).collect();
-        let transaction = manager.shards().begin(TIMEOUT, None).unwrap();
+        let transaction = manager.shards().begin(TIMEOUT, None, Default::default()).unwrap();
         let listener = Arc::new(Listener::default());
         transaction.register_synchronization(listener.clone()).unwrap();
 
@@ -285,7 +285,7 @@ fn recovery_never_takes_a_branch_that_is_being_handed_over_for_finished() {
     explore(|| {
         let manager = manager();
         let store = Store::registered(&manager, "orders", RACE);
-        let serial = manager.shards().begin(TIMEOUT, None).unwrap().serial;
+        let serial = manager.shards().begin(TIMEOUT, None, Default::default()).unwrap().serial;
         *store.branch.lock() = (State::Prepared, Some(serial.xid(0)));
         let branches = vec![BranchRecord::new(0, "orders", "orders")];
         let record = Record::new(serial, Decision::Commit, wall_clock(), branches);
