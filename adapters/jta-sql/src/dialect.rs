@@ -204,9 +204,9 @@ pub(crate) trait Dialect: Sync {
     /// What must precede the branch's first statement, unless `start` has begun it.
     fn begin(&self, facts: &Facts, serial: u64, declared: Characteristics) -> Option<String>;
 
-    /// What makes a read-only branch take its snapshot, unless [`begin`](Self::begin) does.
-    fn open_snapshot(&self, _facts: &Facts) -> Option<String> {
-        None
+    /// Makes a read-only branch take its snapshot, unless [`begin`](Self::begin) has.
+    fn open_snapshot<'a>(&self, _sql: &'a mut dyn Sql, _facts: &'a Facts) -> Answer<'a, ()> {
+        Box::pin(async { Ok(()) })
     }
 
     /// What must follow [`prepare`](Self::prepare), with its `;`, so that the characteristics of

@@ -33,11 +33,12 @@ impl<W: Wire> Connection<W> {
         let client = self.client(Gate::open());
         let mut statement = client.statement(Text::Run("SELECT 1")).await?;
         statement.begin().await?;
-        if let Some(query) = self.dialect().open_snapshot(&statement.guard.session.facts)
-            && let Err(failure) = statement.guard.run(&query).await
+        let session = Arc::clone(&statement.guard.session);
+        if let Err(failure) =
+            self.dialect().open_snapshot(&mut statement.guard, &session.facts).await
         {
-            let error = failure.context("cannot open a snapshot");
-            return statement.finish(Outcome::Failed(failure)).and(Err(error));
+            session.close("the connection was closed because a snapshot failed to open");
+            return Err(failure.context("cannot open a snapshot"));
         }
         statement.finish(Outcome::Done)
     }

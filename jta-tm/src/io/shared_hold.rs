@@ -94,6 +94,9 @@ impl SharedHold {
                     return Err(failed(ErrorKind::System, error));
                 }
                 Some(Some(Err(error))) => return Err(failed(ErrorKind::System, error.clone())),
+                Some(Some(Ok(open))) if open.info.is_replica() => {
+                    return Err(failed(ErrorKind::System, open.mismatch(open.info.identity())));
+                }
                 Some(Some(Ok(open))) if !open.speaks_for(&site.identity) => {
                     failed(ErrorKind::System, open.mismatch(&site.identity))
                 }

@@ -94,8 +94,8 @@ impl Dialect for MySql {
         None
     }
 
-    fn open_snapshot(&self, facts: &Facts) -> Option<String> {
-        Some(snapshot::open(facts))
+    fn open_snapshot<'a>(&self, sql: &'a mut dyn Sql, facts: &'a Facts) -> Answer<'a, ()> {
+        Box::pin(snapshot::open(sql, facts))
     }
 
     fn forget_characteristics(&self) -> &'static str {

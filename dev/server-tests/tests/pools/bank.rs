@@ -8,7 +8,7 @@ use jta_pool::{Pool, Stats};
 use jta_postgres::{PgClient, PgSource};
 use jta_redb::{RedbClient, RedbSource};
 use jta_servers::{PATIENCE, Proxy};
-use jta_tm::{Manager, MemoryLog, Enlister};
+use jta_tm::{Enlister, Manager, MemoryLog};
 use jta_xa::XaDataSource;
 
 use crate::store::{self, Outcome, Store};

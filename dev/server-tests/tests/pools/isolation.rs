@@ -99,7 +99,8 @@ fn an_isolation_level_holds_for_its_own_transaction_alone(store: Store) {
 fn a_branch_that_another_session_ends_leaves_no_level_behind(store: Store) {
     let source = MySqlSource::new(store.database().url()).unwrap();
     let (connection, other) = (source.connect().unwrap(), source.connect().unwrap());
-    let xid = |name: &str| Xid::new(1, store.database().name().as_bytes(), name.as_bytes()).unwrap();
+    let xid =
+        |name: &str| Xid::new(1, store.database().name().as_bytes(), name.as_bytes()).unwrap();
     let declared = Characteristics::default().with_isolation_level(IsolationLevel::ReadCommitted);
     let assert_default_level = |id| {
         let mut client = connection.client(Gate::open());
@@ -123,9 +124,10 @@ fn a_branch_that_another_session_ends_leaves_no_level_behind(store: Store) {
     assert_default_level(3);
 }
 
+/// The two share a test because it needs a server of its own.
 #[test]
-fn mariadb_with_a_binary_log_does_not_prepare_a_read_only_transaction() {
-    let (tm, server) = (manager(), Product::MariaDbWithBinaryLog.start());
+fn mariadb_with_a_binary_log_prepares_no_reader_and_gives_no_snapshot_once_demoted() {
+    let (tm, server) = (patient_manager(), Product::MariaDbWithBinaryLog.start());
     let database = server.database();
     let bank = Bank::at(&tm, &database.url(), 1);
     let read = || bank.get()?.run("SELECT * FROM jta_identity");
@@ -135,6 +137,12 @@ fn mariadb_with_a_binary_log_does_not_prepare_a_read_only_transaction() {
     assert_eq!(prepares(), before);
     tm.run(read).unwrap();
     assert_ne!(prepares(), before);
+
+    let snapshot = || tm.scope(Attribute::Required).snapshot(&[bank.pool()]).run(read);
+    snapshot().unwrap();
+    database.sql("SET GLOBAL read_only = ON");
+    assert_fails(snapshot(), "has become read-only");
+    assert_fails(snapshot(), "it is a replica");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
