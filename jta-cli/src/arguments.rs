@@ -170,6 +170,13 @@ pub(crate) struct Drill {
     /// --timeout to 10
     #[arg(long, value_name = "ADDRESS", conflicts_with = "acks")]
     pub(crate) serve: Option<String>,
+    /// How many threads sum the amounts of all resources in one snapshot, again and again
+    #[arg(long, value_name = "N", default_value = "0", conflicts_with = "serve")]
+    #[arg(value_parser = value_parser!(u16).range(0..=MAX_THREADS))]
+    pub(crate) readers: u16,
+    /// Let the readers use plain read-only transactions, to see the torn sums that they then get
+    #[arg(long, requires = "readers")]
+    pub(crate) without_snapshot: bool,
     /// Be the process that gets killed, with its settings on the standard input.
     #[arg(long, hide = true, exclusive = true)]
     pub(crate) child: bool,

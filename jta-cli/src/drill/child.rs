@@ -9,9 +9,11 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
 use signal_hook::consts::{SIGINT, SIGKILL};
 
 use super::Monitor;
+use super::readers::{self, Reading};
 use super::tally::Event;
 use super::workload::{DrillConfig, Workload};
 use crate::failure::{Failure, Result};
@@ -22,6 +24,21 @@ use crate::resource::Address;
 const START_UP_LIMIT: Duration = Duration::from_secs(10);
 /// The same, if it must first start a JVM, and perhaps recover an embedded database.
 const JVM_START_UP_LIMIT: Duration = Duration::from_secs(60);
+
+/// What a child tells its parent.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum Line {
+    Event(Event),
+    Reading(Reading),
+}
+
+impl Line {
+    fn send(self) {
+        let line = serde_json::to_string(&self).unwrap_or_default() + "\n";
+        let _ = io::stdout().write_all(line.as_bytes());
+    }
+}
 
 /// Runs `kills` child processes, one after another, over the drill's time. SIGKILL ends each.
 pub(super) fn kill_repeatedly(
@@ -75,7 +92,10 @@ fn run_until_killed(
             // A line that the kill cut short is no event.
             let lines = reports.into_iter().flat_map(|pipe| BufReader::new(pipe).lines());
             let events = lines.map_while(|line| serde_json::from_str(&line.ok()?).ok());
-            events.for_each(|event| tally.record(event));
+            events.for_each(|line| match line {
+                Line::Event(event) => tally.record(event),
+                Line::Reading(reading) => tally.read(reading),
+            });
         });
         let has_ended = |child: &mut Child| !matches!(child.try_wait(), Ok(None));
         let moment = match *start_up {
@@ -114,14 +134,14 @@ pub(crate) fn run_child() -> Result<Report> {
     if let Some(address) = config.serve {
         return super::serve::run_child(&config, address);
     }
-    let report = |event: Event| {
-        let line = serde_json::to_string(&event).unwrap_or_default() + "\n";
-        let _ = io::stdout().write_all(line.as_bytes());
+    let workload = Workload::open(&config, Duration::MAX)?;
+    let work = || {
+        workload.work(Arc::new(|event| Line::Event(event).send()), || {
+            loop {
+                thread::park();
+            }
+        })
     };
-    Workload::open(&config, Duration::MAX)?.work(Arc::new(report), || {
-        loop {
-            thread::park();
-        }
-    })?;
+    readers::beside(&workload, &config, |reading| Line::Reading(reading).send(), work)?;
     Err(Failure::trouble("the work has ended"))
 }

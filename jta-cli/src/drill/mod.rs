@@ -2,6 +2,7 @@
 
 mod audit;
 mod child;
+mod readers;
 mod routes;
 mod rows;
 mod serve;
@@ -54,6 +55,7 @@ pub(crate) fn run(mut setup: Setup, options: &Drill) -> Result<Report> {
     if let Some(address) = config.serve {
         return serve::run(config, address, options);
     }
+    readers::check(&config)?;
     let tally = Arc::new(Tally::new(options.acks.as_deref())?);
     prepare(&config)?;
 
@@ -77,9 +79,17 @@ fn work_and_audit(config: &DrillConfig, options: &Drill, monitor: &mut Monitor) 
     let workload = Workload::open(config, options.wait)?;
     if options.kills == 0 {
         let (tally, end) = (monitor.tally.clone(), monitor.start + monitor.length);
-        let worked = workload.work(Arc::new(move |event| tally.record(event)), || {
-            monitor.until(|| Instant::now() >= end);
-        });
+        let writers = tally.clone();
+        let worked = readers::beside(
+            &workload,
+            config,
+            |reading| tally.read(reading),
+            || {
+                workload.work(Arc::new(move |event| writers.record(event)), || {
+                    monitor.until(|| Instant::now() >= end);
+                })
+            },
+        );
         problems.extend(worked.err());
     }
     let worked = monitor.start.elapsed();
@@ -141,6 +151,8 @@ fn config_of(setup: Setup, options: &Drill) -> Result<DrillConfig> {
         threads: options.threads.into(),
         timeout: options.timeout,
         asynchronous: options.asynchronous,
+        readers: options.readers.into(),
+        without_snapshot: options.without_snapshot,
     })
 }
 

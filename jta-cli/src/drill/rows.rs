@@ -22,7 +22,7 @@ pub(super) const TABLE: &str = "jta_drill (id varchar(64) primary key, amount bi
 const POSTGRES_INSERT: &str = "INSERT INTO jta_drill (id, amount) VALUES ($1, $2)";
 const MYSQL_INSERT: &str = "INSERT INTO jta_drill (id, amount) VALUES (?, ?)";
 const JDBC_INSERT: &str = MYSQL_INSERT;
-const REDB_PREFIX: &str = "jta_drill/";
+pub(super) const REDB_PREFIX: &str = "jta_drill/";
 
 /// The least time that one reading gets, however little patience is left.
 const LEAST_READ_TIME: Duration = Duration::from_secs(60);

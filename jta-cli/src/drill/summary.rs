@@ -59,6 +59,11 @@ impl Summary<'_> {
                 failures.first
             ));
         }
+        let readings = (config.readers > 0).then_some(&counts.readings);
+        if let Some(readings) = readings {
+            lines.extend(readings.lines());
+            left.problems.extend(readings.problem().map(|problem| Problem::new(None, problem)));
+        }
         lines.push("after recovery".to_owned());
         if let Some(audit) = &audit {
             lines.extend([
@@ -82,6 +87,7 @@ impl Summary<'_> {
         report.json["kills"] = json!(kills);
         report.json["committed"] = json!(committed);
         report.json["failed"] = json!(counts.failures);
+        report.json["readers"] = json!(readings);
         report.json["audit"] = json!(audit);
         report
     }

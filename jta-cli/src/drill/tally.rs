@@ -10,6 +10,7 @@ use jta_tm::{Error, ErrorKind};
 use jta_xa::BoxError;
 use serde::{Deserialize, Serialize};
 
+use super::readers::{Reading, Readings};
 use crate::failure::{Failure, Result};
 use crate::secret::mask;
 
@@ -77,6 +78,7 @@ pub(super) struct Counts {
     pub(super) denied: Vec<String>,
     pub(super) failures: BTreeMap<Kind, Failures>,
     pub(super) acks_error: Option<String>,
+    pub(super) readings: Readings,
 }
 
 pub(super) struct Tally {
@@ -108,6 +110,10 @@ impl Tally {
         if matches!(kind, Kind::Work | Kind::Timeout | Kind::Rollback) {
             counts.denied.push(id);
         }
+    }
+
+    pub(super) fn read(&self, reading: Reading) {
+        self.counts().readings.add(reading);
     }
 
     /// How many have committed, and how many have failed.

@@ -19,7 +19,7 @@ use crate::recovery::Recoverer;
 use crate::resource::{Resource, Source};
 
 /// Keeps a worker from spinning while a server is down.
-const FAILURE_PAUSE: Duration = Duration::from_millis(25);
+pub(super) const FAILURE_PAUSE: Duration = Duration::from_millis(25);
 
 /// All that a process needs to do the drill's work.
 #[derive(Clone, Serialize, Deserialize)]
@@ -35,6 +35,8 @@ pub(super) struct DrillConfig {
     pub(super) threads: usize,
     pub(super) timeout: Duration,
     pub(super) asynchronous: bool,
+    pub(super) readers: usize,
+    pub(super) without_snapshot: bool,
 }
 
 type Sink = Arc<dyn Fn(Event) + Send + Sync>;
@@ -47,7 +49,7 @@ pub(super) struct Workload {
     pub(super) worker: Arc<Worker>,
     threads: usize,
     /// Last, since the pools' connections and the manager's recovery run on it.
-    runtime: Option<Runtime>,
+    pub(super) runtime: Option<Runtime>,
 }
 
 pub(super) struct Worker {
@@ -73,7 +75,7 @@ impl Workload {
         };
         let runtime =
             config.asynchronous.then(Runtime::new).transpose().map_err(Failure::trouble)?;
-        let pools = Pools { manager: &manager, size: config.threads };
+        let pools = Pools { manager: &manager, size: config.threads + config.readers };
         let (mut sources, mut named, mut writers) = (Vec::new(), Vec::new(), Vec::new());
         for resource in &config.resources {
             let name = &resource.name;

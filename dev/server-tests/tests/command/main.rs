@@ -11,6 +11,7 @@ mod operations;
 mod pair;
 mod pgbouncer;
 mod read_only;
+mod readers;
 mod security;
 mod server_kills;
 mod services;
