@@ -10,6 +10,7 @@ mod noop;
 mod overload;
 mod peer;
 mod promptness;
+mod snapshots;
 mod soak;
 mod transfer;
 
@@ -27,6 +28,7 @@ const USAGE: &str = "usage: jta-bench WORKLOAD THREADS SECONDS
        jta-bench overload SECONDS ROUNDS
        jta-bench peer
        jta-bench promptness
+       jta-bench snapshots SECONDS ROUNDS
        jta-bench soak SECONDS
 workloads: noop-1pc, noop-2pc, noop-2pc-async, fsync,
            transfer, transfer-last-resource, transfer-shared-log, bare-transfer";
@@ -51,6 +53,7 @@ fn run(arguments: &[&str]) -> Result<()> {
         ["cost"] => cost::run(),
         ["cost", transactions, branches] => cost::repeat(count(transactions)?, count(branches)?),
         ["overload", time, rounds] => overload::run(seconds(time)?, count(rounds)?),
+        ["snapshots", time, rounds] => snapshots::run(seconds(time)?, count(rounds)?),
         ["soak", time] => soak::run(seconds(time)?),
         ["soak-service", postgres, mariadb, process, first, end, ref log @ ..] => {
             let callers = first.parse()?..end.parse()?;

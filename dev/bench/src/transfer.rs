@@ -1,11 +1,14 @@
 //! Thread `t` takes 1 from row `t` in PostgreSQL and gives it to row `t` in MariaDB.
 
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use jta_log_postgres::PgLog;
 use jta_mysql::{MySqlSource, Queryable};
 use jta_pool::Pool;
 use jta_postgres::PgSource;
 use jta_tm::Manager;
+use tempfile::TempDir;
 
 use crate::databases::{ACCOUNTS, Databases};
 use crate::meter::{Load, Reading, on_threads};
@@ -28,8 +31,16 @@ fn audited(load: Load, run: impl FnOnce(&Databases) -> Result<Reading>) -> Resul
     Ok(reading)
 }
 
-pub(crate) fn managed(load: Load, form: Form) -> Result<Reading> {
-    audited(load, |databases| {
+/// A manager with a pool on each server.
+pub(crate) struct Bank {
+    pub(crate) tm: Manager,
+    pub(crate) postgres: Pool<PgSource>,
+    pub(crate) mariadb: Pool<MySqlSource>,
+    _log: TempDir,
+}
+
+impl Bank {
+    pub(crate) fn open(databases: &Databases, form: Form, size: usize) -> Result<Self> {
         let folder = tempfile::tempdir()?;
         let tm = match form {
             Form::SharedLog => Manager::with_log(PgLog::open(&databases.postgres)?)?,
@@ -37,22 +48,36 @@ pub(crate) fn managed(load: Load, form: Form) -> Result<Reading> {
         };
         let source = PgSource::new(&databases.postgres)?;
         let source = if form == Form::LastResource { source.last_resource() } else { source };
-        let postgres = Pool::builder().max_size(load.threads).build(&tm, "postgres", source)?;
+        let postgres = Pool::builder().max_size(size).build(&tm, "postgres", source)?;
         let source = MySqlSource::new(&databases.mariadb)?;
-        let mariadb = Pool::builder().max_size(load.threads).build(&tm, "mariadb", source)?;
-        let (tm, postgres, mariadb) = (&tm, &postgres, &mariadb);
-        let reading = on_threads(load, |thread| {
+        let mariadb = Pool::builder().max_size(size).build(&tm, "mariadb", source)?;
+        Ok(Self { tm, postgres, mariadb, _log: folder })
+    }
+
+    pub(crate) fn transfers(&self, load: Load) -> Result<Reading> {
+        on_threads(load, |thread| {
             let id = thread as i32;
             Ok(move || {
-                tm.run(|| {
-                    postgres.get()?.execute(TAKE, &[&-1_i64, &id])?;
-                    mariadb.get()?.exec_drop(GIVE, (1, id))?;
+                self.tm.run(|| {
+                    self.postgres.get()?.execute(TAKE, &[&-1_i64, &id])?;
+                    self.mariadb.get()?.exec_drop(GIVE, (1, id))?;
                     Ok(())
                 })
             })
-        })?;
-        ensure!(tm.drain(load.time).is_drained(), "the manager still owes something");
-        Ok(reading)
+        })
+    }
+
+    pub(crate) fn close(self, wait: Duration) -> Result<()> {
+        ensure!(self.tm.drain(wait).is_drained(), "the manager still owes something");
+        Ok(())
+    }
+}
+
+pub(crate) fn managed(load: Load, form: Form) -> Result<Reading> {
+    audited(load, |databases| {
+        let bank = Bank::open(databases, form, load.threads)?;
+        let reading = bank.transfers(load)?;
+        bank.close(load.time).map(|()| reading)
     })
 }
 
