@@ -38,7 +38,7 @@ pub(crate) use phase::Phase;
 pub(crate) use registry::{Connection, Registered, Registry, Source, check_name};
 pub(crate) use resource::{BranchId, Resource, SavepointCall};
 pub(crate) use shared::{Io, shutting_down};
-pub(crate) use shared_hold::SharedHold;
+pub(crate) use shared_hold::{SharedHold, SiteConnections};
 #[cfg(feature = "tokio")]
 pub(crate) use task::{Unstoppable, await_callback};
 pub(crate) use watch::{Waiters, Watch, before, earlier, from_now, later, unless, yield_now};

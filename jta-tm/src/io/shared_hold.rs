@@ -17,7 +17,7 @@ use super::resource::Resource;
 use super::shared::Io;
 use crate::platform::now;
 
-type Connections<'a> = BTreeMap<u32, XaResult<Connection<'a>>>;
+pub(crate) type SiteConnections<'a> = BTreeMap<u32, XaResult<Connection<'a>>>;
 
 /// Its errors are `NotSupported` if no later hold can do better, and otherwise `System`.
 pub(crate) struct SharedHold {
@@ -33,18 +33,24 @@ pub(crate) struct SharedHold {
 }
 
 impl SharedHold {
-    /// `sites` are the last resources that the previous hold found in the log. It connects to them
-    /// first, so that no writer waits for that.
-    pub(crate) async fn take(
-        io: &Arc<Io>,
-        limit: Duration,
-        sites: &mut BTreeSet<u32>,
-    ) -> Result<Self> {
+    /// Connects to the last resources that the previous hold has found, so that no writer waits for
+    /// that.
+    pub(crate) async fn connect<'a>(io: &'a Io, sites: &BTreeSet<u32>) -> SiteConnections<'a> {
         let dispatcher = io.dispatcher(Caller::Recovery);
         let connect =
             |index: u32| async move { (index, io.registry.get(index).connect(dispatcher).await) };
         let connecting: Vec<_> = sites.iter().copied().map(connect).collect();
-        let connections: Connections<'_> = join_all(connecting).await.into_iter().collect();
+        join_all(connecting).await.into_iter().collect()
+    }
+
+    /// Leaves in `sites` the last resources that the log knows of.
+    pub(crate) async fn take(
+        io: &Arc<Io>,
+        limit: Duration,
+        connections: SiteConnections<'_>,
+        sites: &mut BTreeSet<u32>,
+    ) -> Result<Self> {
+        let dispatcher = io.dispatcher(Caller::Recovery);
         let mut contents = io.log.hold(dispatcher, limit).await.map_err(|error| {
             let supported = error.kind() != LogErrorKind::NotSupported;
             let kind = if supported { ErrorKind::System } else { ErrorKind::NotSupported };
@@ -75,7 +81,7 @@ impl SharedHold {
     async fn hold_markers(
         &mut self,
         contents: &Contents,
-        connections: &Connections<'_>,
+        connections: &SiteConnections<'_>,
         limit: Duration,
     ) -> Result<()> {
         for site in &contents.marker_sites {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use jta_api::{Cause, Error, ErrorKind, Result};
 use jta_log::Serial;
 
-use crate::io::{Io, SharedHold, Watch, before, from_now, later};
+use crate::io::{Io, SharedHold, SiteConnections, Watch, before, from_now, later};
 use crate::limits::MAX_STUCK_TRANSACTIONS;
 use crate::platform::{Mutex, now};
 
@@ -38,7 +38,7 @@ struct Queue {
     running: bool,
     /// When the writers' turn ends.
     not_before: Option<Instant>,
-    /// For [`SharedHold::take`].
+    /// The last resources that the latest hold has found in a shared log.
     sites: BTreeSet<u32>,
 }
 
@@ -104,8 +104,9 @@ impl Holds {
                 };
                 (hold, queue.sites.clone())
             };
+            let connections = SharedHold::connect(&self.io, &sites).await;
             let started = now();
-            let intact = self.hold(&hold, &mut sites).await;
+            let intact = self.hold(&hold, connections, &mut sites).await;
             hold.update(|hold| hold.phase = Phase::Ended(intact));
             let turn = now().saturating_duration_since(started) * TURN;
             let mut queue = self.queue.lock();
@@ -113,10 +114,17 @@ impl Holds {
         }
     }
 
-    async fn hold(&self, hold: &Watch<Hold>, sites: &mut BTreeSet<u32>) -> Result<()> {
+    async fn hold(
+        &self,
+        hold: &Watch<Hold>,
+        connections: SiteConnections<'_>,
+        sites: &mut BTreeSet<u32>,
+    ) -> Result<()> {
         let io = &self.io;
         let shared = match io.lease {
-            Some(_) => SharedHold::take(io, self.limit, sites).await.map(|it| Some(Arc::new(it))),
+            Some(_) => SharedHold::take(io, self.limit, connections, sites)
+                .await
+                .map(|it| Some(Arc::new(it))),
             None => {
                 io.hold.begin();
                 Ok(None)
