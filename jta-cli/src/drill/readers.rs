@@ -16,6 +16,7 @@ use crate::resource::Address;
 
 const POSTGRES_SUM: &str = "SELECT coalesce(sum(amount), 0)::bigint FROM jta_drill";
 const MYSQL_SUM: &str = "SELECT CAST(coalesce(sum(amount), 0) AS SIGNED) FROM jta_drill";
+const SQLITE_SUM: &str = "SELECT coalesce(sum(amount), 0) FROM jta_drill";
 const NO_SNAPSHOTS: &str = "it cannot open a snapshot";
 
 /// What one read-only transaction gave.
@@ -72,7 +73,10 @@ impl Readings {
 /// Refuses the resources that no reader could sum.
 pub(super) fn check(config: &DrillConfig) -> Result<()> {
     let unfit = config.resources.iter().find(|resource| {
-        !matches!(resource.address, Address::Postgres(_) | Address::MySql(_) | Address::Redb(_))
+        !matches!(
+            resource.address,
+            Address::Postgres(_) | Address::MySql(_) | Address::Redb(_) | Address::Sqlite(_)
+        )
     });
     match unfit.filter(|_| config.readers > 0) {
         Some(it) => {
@@ -136,6 +140,7 @@ impl Writer {
             Self::Postgres(pool) => Some(pool),
             Self::MySql(pool) => Some(pool),
             Self::Redb(pool) => Some(pool),
+            Self::Sqlite(pool) => Some(pool),
             Self::AsyncPostgres(pool) => Some(pool),
             Self::AsyncMySql(pool) => Some(pool),
             _ => None,
@@ -146,6 +151,7 @@ impl Writer {
         match self {
             Self::Postgres(pool) => Ok(pool.get()?.query_one(POSTGRES_SUM, &[])?.try_get(0)?),
             Self::MySql(pool) => Ok(pool.get()?.query_first_opt(MYSQL_SUM)?.ok_or("no row")??),
+            Self::Sqlite(pool) => Ok(pool.get()?.query_row(SQLITE_SUM, (), |row| row.get(0))?),
             Self::Redb(pool) => {
                 let rows = pool.get()?.scan(REDB_PREFIX)?;
                 rows.iter().map(|(_, amount)| Ok(str::from_utf8(amount)?.parse::<i64>()?)).sum()
