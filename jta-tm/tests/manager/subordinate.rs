@@ -7,9 +7,9 @@ use jta_tm::{
     BoxError, ErrorKind, Manager, MemoryLog, Resolution, Status, SubordinateConnection,
     TransactionManager, UserTransaction,
 };
-use jta_xa::{Flags, Gate, Vote, XaCode, XaConnection, XaDataSource, XaTerminator, Xid};
+use jta_xa::{Flags, Gate, Vote, XaCode, XaConnection, XaDataSource, XaResource, XaTerminator, Xid};
 
-use crate::rig::{PATIENCE, Rig, enlist, wait_until};
+use crate::rig::{Noting, PATIENCE, Rig, enlist, wait_until};
 
 fn superior() -> Xid {
     Xid::new(9, b"head office", b"1").unwrap()
@@ -119,6 +119,56 @@ fn damage_in_a_tree_is_reported_at_its_root_and_forgotten_from_there() {
     assert_eq!(a.states(), [BranchState::Forgotten(XaCode::HEUR_RB)]);
     head.recover_fully();
     branch.recover_fully();
+}
+
+#[test]
+fn each_named_superior_sees_and_ends_only_its_own_branches_even_after_a_restart() {
+    let rig = Rig::new();
+    let (a, b) = rig.pair();
+    let connect = |rig: &Rig, name| rig.tm.subordinate_for(name).unwrap().connect().unwrap();
+    for (name, store) in [("shop", &a), ("bank", &b)] {
+        let connection = connect(&rig, name);
+        connection.start(&superior(), Flags::NONE).unwrap();
+        let work = || enlist(&*rig.tm.transaction().unwrap(), store);
+        connection.client(Gate::open()).run(work).unwrap();
+        connection.end(&superior(), Flags::SUCCESS).unwrap();
+        assert_eq!(connect(&rig, "other").prepare(&superior()).unwrap_err().code(), XaCode::NOTA);
+        connection.prepare(&superior()).unwrap();
+    }
+    let rig = rig.restart(&[&a, &b]);
+    let mut names: Vec<_> = rig.tm.unfinished().into_iter().flat_map(|r| r.superior_name).collect();
+    names.sort();
+    assert_eq!(names, ["bank", "shop"]);
+    for stranger in [connect(&rig, "other"), rig.tm.subordinate().connect().unwrap()] {
+        assert_eq!(stranger.recover(Flags::FULL_SCAN).unwrap(), []);
+        assert_eq!(stranger.rollback(&superior()).unwrap_err().code(), XaCode::NOTA);
+    }
+    connect(&rig, "shop").commit(&superior(), false).unwrap();
+    assert_eq!([a.states(), b.states()], [[BranchState::Committed], [BranchState::Prepared]]);
+    assert_eq!(connect(&rig, "shop").recover(Flags::FULL_SCAN).unwrap(), []);
+    assert_eq!(connect(&rig, "bank").recover(Flags::FULL_SCAN).unwrap(), [superior()]);
+
+    assert!(rig.tm.subordinate_for(&"n".repeat(255)).is_ok());
+    for name in ["", "two\nlines", &"n".repeat(256)] {
+        assert_eq!(rig.tm.subordinate_for(name).unwrap_err().kind(), ErrorKind::InvalidArgument);
+    }
+}
+
+/// The transaction still takes work while its callbacks run, but only theirs.
+#[test]
+fn a_join_is_refused_once_the_vote_has_begun() {
+    let rig = Rig::new();
+    let [first, second] = [(); 2].map(|()| rig.tm.subordinate().connect().unwrap());
+    first.start(&superior(), Flags::NONE).unwrap();
+    first.end(&superior(), Flags::SUCCESS).unwrap();
+    let join = move || match second.start(&superior(), Flags::JOIN) {
+        Err(error) if error.code() == XaCode::PROTO => Ok(()),
+        other => Err(format!("the join got {other:?}").into()),
+    };
+    let transaction = rig.tm.imported(&superior()).unwrap();
+    transaction.register_synchronization(Noting::doing(&rig, "join", join)).unwrap();
+    assert_eq!(first.prepare(&superior()).unwrap(), Vote::ReadOnly);
+    rig.place("join before");
 }
 
 /// A manager over one scripted store, as a resource.

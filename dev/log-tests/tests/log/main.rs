@@ -11,12 +11,14 @@ mod parsers;
 mod pgbouncer;
 mod postgres;
 mod power;
+mod replicas;
 mod schedules;
 mod settings;
 mod shutdown;
 mod silence;
 mod stored;
 mod takeover;
+mod votes;
 
 // The file log once more, for `schedules`: on the simulated disk, and under shuttle's scheduler.
 #[expect(dead_code, unused_imports, unreachable_pub, reason = "only its writing is used")]

@@ -17,7 +17,7 @@ fn row(log: &PgLog) -> String {
 }
 
 /// Moves the database's clock past the lease, as far as this instance is concerned.
-fn expire(database: &Database, log: &PgLog) {
+pub(crate) fn expire(database: &Database, log: &PgLog) {
     database.sql(&format!("UPDATE jta_log_lease SET expires = now() WHERE {}", row(log)));
 }
 
