@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::thread;
 
-use jta_log::{Contents, LogError, Record, Serial};
+use jta_log::{BranchState, Decision, Contents, LogError, Record, Serial};
 use jta_tm::{Plan, PreparedBranch, list_branches};
 use jta_xa::TransactionId;
 use serde::Serialize;
@@ -52,6 +52,13 @@ pub(crate) fn each<I: Sync, T: Send>(items: &[I], visit: impl Fn(&I) -> T + Sync
     })
 }
 
+fn is_finished(record: &Record) -> bool {
+    record.superior.is_some()
+        && record.decision != Decision::InDoubt
+        && !record.by_operator
+        && record.branches.iter().all(|branch| branch.state == BranchState::Finished)
+}
+
 impl Survey {
     pub(crate) fn take(log: Option<&LogAddress>, sources: &[Named]) -> Result<Self, LogError> {
         let mut survey = Self { log: log.map(LogAddress::inspect).transpose()?, ..Self::default() };
@@ -66,6 +73,8 @@ impl Survey {
                 Err(error) => survey.problems.push(Problem::new(Some(name), error)),
             }
         }
+        // On a shared log, a subordinate's record stays for a moment after it has finished.
+        survey.log.iter_mut().for_each(|log| log.records.retain(|record| !is_finished(record)));
         Ok(survey)
     }
 

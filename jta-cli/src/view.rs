@@ -20,6 +20,7 @@ pub(crate) struct Transaction {
     age_seconds: Option<f64>,
     running: bool,
     superior: Option<String>,
+    superior_name: Option<String>,
     by_operator: bool,
     branches: Vec<LoggedBranch>,
 }
@@ -111,6 +112,7 @@ impl Transaction {
             age_seconds: age(Some(record.time)),
             running: survey.is_running(&record.serial),
             superior: record.superior.as_ref().map(Xid::to_string),
+            superior_name: record.superior_name.clone(),
             by_operator: record.by_operator,
             branches: branches.collect(),
         }
@@ -125,7 +127,10 @@ impl Transaction {
             aged(self.age_seconds),
             if self.running { "; a running instance answers for it" } else { "" },
         ));
-        lines.extend(self.superior.iter().map(|xid| format!("  superior: {xid}")));
+        lines.extend(self.superior.iter().map(|xid| match &self.superior_name {
+            Some(name) => format!("  superior: {name:?}, under its XID {xid}"),
+            None => format!("  superior: {xid}"),
+        }));
         for LoggedBranch { resource, identity, state, listed, .. } in &self.branches {
             let found = match listed {
                 Some(true) => "the resource lists it",

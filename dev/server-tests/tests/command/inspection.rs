@@ -172,7 +172,11 @@ fn an_operator_can_decide_for_a_superior_that_is_gone() {
     let places = format!("--log sub --resource b={}", pair.0[1].url());
     let record = &dir.jta(&format!("list --json {places}")).exits(1).json()["transactions"][0];
     assert!(record["decision"] == "in_doubt" && record["superior"].is_string());
+    assert_eq!(record["superior_name"], "head office");
     let id = text(&record["id"]);
+    for command in ["list", &format!("show {id}")] {
+        dir.jta(&format!("{command} {places}")).says("superior: \"head office\"");
+    }
 
     dir.jta(&format!("resolve {id} --rollback {places}")).exits(1).says("by an operator");
     assert_eq!(pair.prepared(&log_id(&dir, "sub")), [0, 0]);

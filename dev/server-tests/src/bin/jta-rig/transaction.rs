@@ -22,7 +22,7 @@ pub(crate) fn run(shape: &str, a: &str, b: &str) -> Result<(), BoxError> {
     let write_b: Write = if shape == "tree" {
         let sub = manager("sub")?;
         let (write, pool) =
-            (writer(&sub, "b", b, false)?, Pool::new(&tm, "sub", sub.subordinate())?);
+            (writer(&sub, "b", b, false)?, Pool::new(&tm, "sub", sub.subordinate_for("head office")?)?);
         Box::new(move || pool.get()?.run(&write))
     } else {
         writer(&tm, "b", b, shape == "last")?
