@@ -289,7 +289,10 @@ impl RecoveryTable {
             // Our own completions write to this table themselves. If one has a record and no entry,
             // it is still running, or has retired that record since the log was read.
             let own = serial.incarnation == current && before.contains(&current);
-            let adopt = settled.contains(&serial) || !(own || in_flight(&serial));
+            // A shared vote is written here only once, and stays in flight even while its
+            // incarnation passes to another instance and back.
+            let shared_vote = self.shares_subordinates && record.superior.is_some();
+            let adopt = settled.contains(&serial) || !(own || (in_flight(&serial) && !shared_vote));
             if adopt && !removed.contains(&serial) {
                 self.insert(Entry::logged(record));
                 news = true;

@@ -101,7 +101,8 @@ impl Service {
     fn take_over(&self, imported: &Imported, survivor: &Manager) {
         let serial = Serial::from_transaction_id(&imported.0.id()).unwrap();
         let row = serial.incarnation.number().cast_signed();
-        self.log.sql(&format!("UPDATE jta_log_lease SET expires = now() WHERE incarnation = {row}"));
+        self.log
+            .sql(&format!("UPDATE jta_log_lease SET expires = now() WHERE incarnation = {row}"));
         assert_eq!(survivor.recover(Duration::ZERO).unfinished.len(), 1);
     }
 
@@ -132,9 +133,9 @@ fn any_instance_finishes_a_branch_and_the_one_that_prepared_it_runs_the_callback
         assert_eq!(service.fates(&aborts), [Fate::RolledBack; 2]);
         assert_eq!([scan(&one), scan(&other)], [[], []]);
         assert_eq!([commits.hears(), aborts.hears()], [Status::Committed, Status::RolledBack]);
-        assert_eq!(code(other.terminator().commit(&xid(number), false)), XaCode::NOTA);
     }
     service.comes_to_rest(&[&one, &other]);
+    assert_eq!(code(other.terminator().commit(&xid(1), false)), XaCode::NOTA);
     assert_eq!((one.stats().committed, one.stats().rolled_back), (2, 2));
 }
 
@@ -145,9 +146,11 @@ fn a_branch_is_finished_on_real_servers_while_its_instance_is_cut_off_from_all_o
     let proxies = [&log, &orders, &billing].map(|database| Proxy::start(database.port()));
     let open = |[log, orders, billing]: [String; 3]| {
         let tm = Manager::with_log(patient().open(log).unwrap()).unwrap();
-        let (orders, billing) = (PgSource::new(orders).unwrap(), MySqlSource::new(billing).unwrap());
+        let (orders, billing) =
+            (PgSource::new(orders).unwrap(), MySqlSource::new(billing).unwrap());
         let orders = Pool::builder().max_size(1).wait_limit(PATIENCE).build(&tm, "orders", orders);
-        let billing = Pool::builder().max_size(1).wait_limit(PATIENCE).build(&tm, "billing", billing);
+        let billing =
+            Pool::builder().max_size(1).wait_limit(PATIENCE).build(&tm, "billing", billing);
         let (orders, billing) = (orders.unwrap(), billing.unwrap());
         (tm, orders, billing)
     };
@@ -189,10 +192,41 @@ fn a_branch_outlives_its_instance_and_a_takeover() {
     assert_eq!(first.hears(), Status::Unknown);
 
     other.terminator().commit(&xid(1), false).unwrap();
+    survivor.terminator().commit(&xid(1), false).expect("the finished record answers a repeat");
     paused.terminator().commit(&xid(2), false).unwrap();
     assert_eq!([service.fates(&first), service.fates(&second)], [[Fate::Committed; 2]; 2]);
     assert_eq!(second.hears(), Status::Committed);
     service.comes_to_rest(&[&survivor, &paused, &other]);
+}
+
+#[test]
+fn a_vote_that_passed_to_a_survivor_and_back_is_not_presumed_to_have_aborted() {
+    let service = Service::new();
+    let [paused, survivor] = [(); 2].map(|()| service.instance());
+    let imported = service.prepare(&paused, &xid(1));
+    service.take_over(&imported, &survivor);
+    assert_eq!(paused.recover(Duration::ZERO).unfinished, []);
+    drop(survivor);
+    assert_eq!(paused.recover(Duration::ZERO).unfinished.len(), 1);
+
+    service.stores[1].times(2, Method::Commit, XaCode::RM_FAIL);
+    assert_eq!(code(paused.terminator().commit(&xid(1), false)), XaCode::RETRY);
+    assert_eq!(paused.unfinished()[0].decision, jta_log::Decision::Commit);
+    service.comes_to_rest(&[&paused]);
+    assert_eq!(service.fates(&imported), [Fate::Committed; 2]);
+}
+
+#[test]
+fn a_commit_hears_of_an_operators_rollback_for_as_long_as_the_log_shows_it() {
+    let service = Service::new();
+    let [dead, operator] = [(); 2].map(|()| service.instance());
+    let id = service.prepare(&dead, &xid(1)).0.id();
+    drop(dead);
+    assert!(operator.resolve(&id, Resolution::Rollback, false).unwrap().is_some());
+    assert_eq!(operator.resolve(&id, Resolution::Forget, false).unwrap(), None);
+    assert_eq!(code(operator.terminator().commit(&xid(1), false)), XaCode::HEUR_RB);
+    let again = operator.resolve(&id, Resolution::Commit, true).unwrap_err();
+    assert_eq!(again.kind(), ErrorKind::InvalidTransaction);
 }
 
 #[test]
@@ -347,7 +381,8 @@ fn an_import_refuses_resources_that_no_other_instance_could_finish() {
     tm.register_unrecoverable("lone").unwrap();
     tm.register("last", Arc::new(last.clone())).unwrap();
     for store in [lone, last] {
-        let enlisted = transaction.enlist_resource(store.name(), Arc::new(store.connect().unwrap()));
+        let enlisted =
+            transaction.enlist_resource(store.name(), Arc::new(store.connect().unwrap()));
         assert_eq!(enlisted.unwrap_err().kind(), ErrorKind::NotSupported);
     }
 }

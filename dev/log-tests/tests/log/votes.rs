@@ -130,7 +130,8 @@ fn an_absence_is_not_believed_of_a_server_that_takes_no_writes() {
 /// A release that knows no names reads this branch, and writes it back in any state.
 #[test]
 fn a_superiors_name_is_stored_as_a_finished_branch_of_the_first_format() {
-    let mut named = jta_log_tests::every_kind(decision(&jta_log::MemoryLog::new(), 1).serial).remove(2);
+    let mut named =
+        jta_log_tests::every_kind(decision(&jta_log::MemoryLog::new(), 1).serial).remove(2);
     let mut as_branch = named.clone();
     named.superior_name = Some("shop".to_owned());
     as_branch.branches.insert(0, BranchRecord::new(u32::MAX, "shop", "jta:superior"));

@@ -70,11 +70,19 @@ impl SharedTerminator<'_> {
     /// `None` if nothing was left of the transaction.
     async fn follow(&self, stored: Record, decision: Decision) -> Option<XaResult<()>> {
         let was_finished = Unfinished::is_finished_in(&stored);
-        match self.coordinator.carry_out(stored, Action::Decide(decision), self.caller).await {
-            Ok(_) if was_finished => None,
-            Ok(record) => Some(standing(&Unfinished::from_record(record), false, decision)),
-            Err(error) if is_gone(&error) => None,
-            Err(error) => Some(Err(failed(error))),
+        let action = Action::Decide(decision);
+        let record = match self.coordinator.carry_out(stored, action, self.caller).await {
+            Ok(record) => record,
+            Err(error) => return (!is_gone(&error)).then(|| Err(failed(error))),
+        };
+        // To a commit, an absence would mean an unknown outcome, so a finished record still tells it
+        // more. A superior also rolls back what an old scan has listed, and then must hear nothing.
+        match (decision, record.decision) {
+            (Decision::Rollback, _) if was_finished => None,
+            (Decision::Commit, Decision::Rollback) if Unfinished::is_finished_in(&record) => {
+                Some(Err(XaError::new(XaCode::HEUR_RB, "an operator has rolled the branch back")))
+            }
+            _ => Some(standing(&Unfinished::from_record(record), false, decision)),
         }
     }
 
