@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::thread;
 
-use jta_log::{BranchState, Decision, Contents, LogError, Record, Serial};
+use jta_log::{BranchState, Contents, Decision, LogError, Record, Serial};
 use jta_tm::{Plan, PreparedBranch, list_branches};
 use jta_xa::TransactionId;
 use serde::Serialize;

@@ -7,7 +7,9 @@ use jta_tm::{
     BoxError, ErrorKind, Manager, MemoryLog, Resolution, Status, SubordinateConnection,
     TransactionManager, UserTransaction,
 };
-use jta_xa::{Flags, Gate, Vote, XaCode, XaConnection, XaDataSource, XaResource, XaTerminator, Xid};
+use jta_xa::{
+    Flags, Gate, Vote, XaCode, XaConnection, XaDataSource, XaResource, XaTerminator, Xid,
+};
 
 use crate::rig::{Noting, PATIENCE, Rig, enlist, wait_until};
 

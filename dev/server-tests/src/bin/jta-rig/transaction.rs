@@ -21,8 +21,10 @@ pub(crate) fn run(shape: &str, a: &str, b: &str) -> Result<(), BoxError> {
     let write_a = writer(&tm, "a", a, false)?;
     let write_b: Write = if shape == "tree" {
         let sub = manager("sub")?;
-        let (write, pool) =
-            (writer(&sub, "b", b, false)?, Pool::new(&tm, "sub", sub.subordinate_for("head office")?)?);
+        let (write, pool) = (
+            writer(&sub, "b", b, false)?,
+            Pool::new(&tm, "sub", sub.subordinate_for("head office")?)?,
+        );
         Box::new(move || pool.get()?.run(&write))
     } else {
         writer(&tm, "b", b, shape == "last")?
