@@ -11,6 +11,12 @@
 mod manager;
 use manager::*;
 
+// The rules of `jta-http`, which find the manager under the name of its crate.
+extern crate self as jta_tm;
+#[allow(dead_code)]
+#[path = "../../../adapters/jta-http/src/rules/mod.rs"]
+mod rules;
+
 mod platform;
 mod sim;
 

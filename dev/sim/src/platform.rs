@@ -113,7 +113,7 @@ impl Platform {
     }
 
     pub(crate) fn spawn_blocking(&self, _: Lane, job: Box<dyn FnOnce() + Send>) {
-        executor::spawn(self.0, async { job() });
+        crate::sim::threads::spawn_job(self.0, job);
     }
 
     pub(crate) fn timer(&self, time: Instant) -> Alarm {

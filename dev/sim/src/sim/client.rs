@@ -23,10 +23,10 @@ use crate::platform::Runtime;
 use crate::transaction::Tx;
 
 /// Counts a client as being at work, until it is dropped with or without its process.
-struct AtWork;
+pub(super) struct AtWork;
 
 impl AtWork {
-    fn next_transaction() -> Option<Self> {
+    pub(super) fn next_transaction() -> Option<Self> {
         world(|world| {
             world.transactions_left = world.transactions_left.checked_sub(1)?;
             world.clients_at_work += 1;

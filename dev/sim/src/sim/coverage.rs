@@ -6,6 +6,7 @@ use std::fmt;
 use jta_xa::XaCode;
 
 use super::network::Method;
+use super::wire::{WIRE_EVENTS, WireEvent};
 
 macro_rules! events {
     ($($name:ident,)*) => {
@@ -14,6 +15,7 @@ macro_rules! events {
             $($name,)*
             /// The manager got this code from that call, where zero is success.
             Answer(Method, i32),
+            Wire(WireEvent),
         }
 
         const EVENTS: &[Event] = &[$(Event::$name,)*];
@@ -88,6 +90,10 @@ events! {
     MarkerHeld,
 }
 
+/// What runs across services must meet, beside their own events.
+const ALSO_ON_THE_WIRE: [Event; 6] =
+    [Event::Kill, Event::PowerCut, Event::Shutdown, Event::Freeze, Event::Takeover, Event::Fenced];
+
 /// A code that XA does not have.
 pub(super) const UNLISTED: XaCode = XaCode::from_number(-99);
 
@@ -135,8 +141,11 @@ impl Coverage {
 
     /// The kinds that never occurred.
     pub fn missing(&self) -> Vec<String> {
-        let all = EVENTS.iter().copied().chain(answers());
-        all.filter(|event| !self.0.contains_key(event)).map(name).collect()
+        let all: Vec<_> = match self.0.keys().any(|event| matches!(event, Event::Wire(_))) {
+            true => WIRE_EVENTS.iter().copied().map(Event::Wire).chain(ALSO_ON_THE_WIRE).collect(),
+            false => EVENTS.iter().copied().chain(answers()).collect(),
+        };
+        all.into_iter().filter(|event| !self.0.contains_key(event)).map(name).collect()
     }
 }
 

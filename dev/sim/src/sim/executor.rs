@@ -41,6 +41,8 @@ pub(crate) enum Role {
     Free,
     /// An application's thread, which makes blocking calls to the manager.
     Blocking,
+    /// It has a [stack of its own](super::threads), and may wait for anything.
+    Thread,
 }
 
 struct Task {
@@ -87,7 +89,7 @@ fn with<R>(visit: impl FnOnce(&mut Executor) -> R) -> R {
 }
 
 /// Unwinds a blocking thread whose process has died.
-struct Death;
+pub(super) struct Death;
 
 struct TaskWaker(usize);
 
@@ -201,7 +203,8 @@ pub(super) fn step() -> bool {
             let poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
             let polled = catch_unwind(AssertUnwindSafe(poll));
             // Destructors run while the task is on the stack, and so see its own thread's values.
-            let goes_on = matches!(polled, Ok(Poll::Pending)) && is_alive(current());
+            let goes_on = matches!(polled, Ok(Poll::Pending))
+                && (is_alive(current()) || role() == Role::Thread);
             let rest = goes_on.then_some(future);
             with(|executor| executor.leave(id, rest));
             if polled.is_err_and(|panic| !panic.is::<Death>()) {
@@ -248,13 +251,20 @@ pub(super) fn freeze(process: Pid, span: Duration) {
     with(|executor| executor.processes[process].frozen_until = executor.now + span);
 }
 
-/// Drops the tasks of a process. Those on the stack run on until they return, so whatever they
+/// Drops the tasks of a process. Those on a stack run on until they return, so whatever they
 /// could touch must ask [`is_alive`].
 pub(super) fn kill(process: Pid) {
     let futures: Vec<_> = with(|executor| {
         executor.processes[process] = Process { dead: true, ..Process::default() };
-        let tasks = executor.tasks.iter_mut().filter(|task| task.process == process);
-        tasks.filter_map(|task| task.future.take()).collect()
+        let mut futures = Vec::new();
+        for id in 0..executor.tasks.len() {
+            match &mut executor.tasks[id] {
+                task if task.process != process => {}
+                Task { role: Role::Thread, future: Some(_), .. } => executor.queue(id),
+                task => futures.extend(task.future.take()),
+            }
+        }
+        futures
     });
     let preemption = PREEMPTION.replace(0);
     drop(futures);
@@ -322,6 +332,9 @@ pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
 }
 
 fn drive<F: Future>(future: F, mortal: bool) -> F::Output {
+    if role() == Role::Thread {
+        return super::threads::drive(future, mortal);
+    }
     let (process, flag) = (current(), Arc::new(Flag::default()));
     let waker = Waker::from(flag.clone());
     let mut future = pin!(future);

@@ -2,6 +2,7 @@
 //!
 //! A `run` draws its `weather` and starts each `node`. Their `client` tasks work in a `store` or in
 //! a `subordinate`, over a `link` that fails. The `history` hears of everything, and is the judge.
+//! A run across services has the nodes of `wire` instead.
 
 mod client;
 mod coverage;
@@ -18,7 +19,9 @@ mod run;
 mod shared_log;
 mod store;
 mod subordinate;
+pub(crate) mod threads;
 mod weather;
+mod wire;
 mod world;
 
 pub use coverage::Coverage;

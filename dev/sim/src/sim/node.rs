@@ -69,6 +69,9 @@ pub(super) fn start(node: usize) {
 }
 
 async fn boot(node: usize, process: Pid) -> Option<()> {
+    if super::wire::is_on() {
+        return super::wire::boot(node, process).await;
+    }
     let (disk, is_subordinate) =
         world(|world| (world.nodes[node].disk.clone(), world.nodes[node].is_subordinate));
     let log: Arc<dyn Log> = match disk {

@@ -10,13 +10,13 @@ use std::{fmt, thread};
 use jta_lying_disk::Disk;
 
 use super::coverage::{Coverage, Event};
-use super::dice;
 use super::executor::{self, OUTSIDE, sleep};
 use super::history::History;
 use super::node::{self, Node};
 use super::store::Store;
 use super::weather::Weather;
 use super::world::{MINUTES, Minutes, WEATHER, WORLD, World, count, fail, has_failed, note, world};
+use super::{dice, wire};
 use crate::Manager;
 use crate::protocol::Outcome;
 use crate::recovery::InFlight;
@@ -37,14 +37,17 @@ pub struct Failure {
     pub seed: u64,
     /// What did not hold.
     pub violation: String,
+    /// Whether it ran [across services](Simulation::across_services).
+    pub across_services: bool,
 }
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { seed, violation } = self;
+        let Self { seed, violation, across_services } = self;
+        let wire = if *across_services { " --wire" } else { "" };
         write!(
             f,
-            "seed {seed} fails: {violation}\nReplay it with `scripts/simulate --seed {seed}`."
+            "seed {seed} fails: {violation}\nReplay it with `scripts/simulate{wire} --seed {seed}`."
         )
     }
 }
@@ -55,6 +58,7 @@ impl std::error::Error for Failure {}
 #[derive(Debug, Default, Clone, Copy)]
 pub struct Simulation {
     lying_stores: bool,
+    across_services: bool,
 }
 
 impl Simulation {
@@ -62,7 +66,13 @@ impl Simulation {
     /// right then, which shows that the checks can fail.
     #[must_use]
     pub fn with_lying_stores(self) -> Self {
-        Self { lying_stores: true }
+        Self { lying_stores: true, ..self }
+    }
+
+    /// Runs transactions across services, over the rules of `jta-http`.
+    #[must_use]
+    pub fn across_services(self) -> Self {
+        Self { across_services: true, ..self }
     }
 
     /// Runs the seeds on every core.
@@ -82,7 +92,7 @@ impl Simulation {
                 let minutes = self.play(seed, None);
                 if let Some(violation) = minutes.violation {
                     end.fetch_min(seed, Ordering::Relaxed);
-                    return Err(Failure { seed, violation });
+                    return Err(Failure { seed, violation, across_services: self.across_services });
                 }
                 coverage.add(&minutes.coverage);
             }
@@ -95,7 +105,11 @@ impl Simulation {
     /// Runs one seed, and also returns a line for each thing that happened.
     pub fn replay(self, seed: u64) -> (Vec<String>, Result<Coverage, Failure>) {
         let minutes = on_threads(1, || self.play(seed, Some(Vec::new()))).swap_remove(0);
-        let failure = minutes.violation.map(|violation| Failure { seed, violation });
+        let failure = minutes.violation.map(|violation| Failure {
+            seed,
+            violation,
+            across_services: self.across_services,
+        });
         (minutes.trace.unwrap_or_default(), failure.map_or(Ok(minutes.coverage), Err))
     }
 
@@ -104,7 +118,7 @@ impl Simulation {
         executor::reset(dice::pick(&[0, 0, 30, 100, 300]));
         MINUTES.set(Minutes { trace, ..Minutes::default() });
         WEATHER.set(Weather::draw());
-        WORLD.set(self.build());
+        WORLD.set(if self.across_services { wire::build(self.lying_stores) } else { self.build() });
         count(Event::Run);
         note!("{:?}", WEATHER.get());
         (0..world(|world| world.nodes.len())).for_each(node::start);
@@ -172,6 +186,7 @@ async fn oversee() {
         sleep(LOOK_EVERY).await;
     }
     world(|world| world.history.judge());
+    wire::judge();
 }
 
 /// The first thing that is not yet at rest.
@@ -187,6 +202,7 @@ fn leftover() -> Option<String> {
         world(|world| world.nodes.iter().filter_map(|node| node.manager.clone()).collect())
     };
     outside
+        .or_else(wire::leftover)
         .or_else(|| managers().iter().find_map(owed))
         .or_else(|| busy().then(|| "a call has not returned".to_owned()))
         .or_else(|| world(|world| world.nodes.iter().find_map(|node| logged(node.disk.as_ref()?))))
@@ -209,6 +225,7 @@ fn logged(disk: &Disk) -> Option<String> {
 fn tear_down() {
     executor::kill_all();
     executor::kill(OUTSIDE);
+    wire::tear_down();
     let world = WORLD.take();
     world.nodes.iter().filter_map(|node| node.disk.as_ref()).for_each(Disk::kill);
     // A transaction in flight and its coordinator hold each other.

@@ -1,12 +1,14 @@
 //! A log that several instances share, as free as the contract of [`Log`] allows: leases run out,
 //! and a write may fail, lose its reply or land late.
 
+mod subordinates;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use jta_log::{
     Contents, Incarnation, Log, LogError, LogErrorKind, LogId, MarkerSite, Record, Serial,
-    WriteError,
+    SubordinateRecords, WriteError,
 };
 
 use super::coverage::Event;
@@ -126,7 +128,8 @@ impl Database {
     }
 }
 
-pub(super) struct SharedLog(Pid);
+/// A process, and whether its release can be a subordinate here.
+pub(super) struct SharedLog(Pid, bool);
 
 fn database<R>(visit: impl FnOnce(&mut Database) -> R) -> R {
     world(|world| visit(&mut world.database))
@@ -143,10 +146,14 @@ pub(super) fn open(process: Pid) -> SharedLog {
             sleep(LEASE / 3).await;
         }
     });
-    SharedLog(process)
+    SharedLog(process, false)
 }
 
 impl SharedLog {
+    pub(super) fn with_subordinates(self, offered: bool) -> Self {
+        Self(self.0, offered)
+    }
+
     fn write(&self, change: Change) -> Result<(), WriteError> {
         linger(self.0);
         self.outwait_hold();
@@ -257,6 +264,10 @@ impl Log for SharedLog {
         let intact = database(|database| database.hold.release(self.0));
         note!("p{} log: release -> {intact}", self.0);
         intact.then_some(()).ok_or_else(|| LogError::new(LogErrorKind::Io, "the hold has ended"))
+    }
+
+    fn subordinates(&self) -> Option<&dyn SubordinateRecords> {
+        self.1.then_some(self)
     }
 
     fn close(&self) -> Result<(), LogError> {

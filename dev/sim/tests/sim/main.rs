@@ -10,3 +10,4 @@ use manager::*;
 mod platform;
 mod schedules;
 mod seeds;
+mod wire;
