@@ -1,17 +1,16 @@
 //! SeaORM's statements on a client of `jta-sqlx`, which sees each of them and its error.
 
-use std::io;
-use std::sync::Arc;
-
 use async_stream::try_stream;
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use jta_sql::{IsolationLevel, NestedTransaction};
-use jta_sqlx::jta_xa::{XaError, XaResult};
+use jta_sqlx::jta_xa::XaResult;
 use jta_sqlx::sqlx::{self, AssertSqlSafe};
 use sea_orm::sea_query::Values;
-use sea_orm::{DbBackend, DbErr, ExecResult, QueryResult, RuntimeErr, Statement};
+use sea_orm::{DbBackend, DbErr, ExecResult, QueryResult, Statement};
 use sea_query_sqlx::SqlxValues;
+
+use crate::error::{exec_error, query_error};
 
 #[derive(Debug)]
 pub(crate) enum Client {
@@ -40,27 +39,6 @@ macro_rules! query {
             SqlxValues($statement.values.unwrap_or(Values(Vec::new()))),
         )
     };
-}
-
-fn cause(error: sqlx::Error) -> RuntimeErr {
-    RuntimeErr::SqlxError(Arc::new(error))
-}
-
-/// An error of ours, in the form that `jta-sqlx` gives it.
-pub(crate) fn refusal(error: impl std::error::Error + Send + Sync + 'static) -> RuntimeErr {
-    cause(sqlx::Error::Io(io::Error::other(error)))
-}
-
-pub(crate) fn control_error(error: XaError) -> DbErr {
-    DbErr::Query(refusal(error))
-}
-
-fn exec_error(error: sqlx::Error) -> DbErr {
-    DbErr::Exec(cause(error))
-}
-
-fn query_error(error: sqlx::Error) -> DbErr {
-    DbErr::Query(cause(error))
 }
 
 impl Client {

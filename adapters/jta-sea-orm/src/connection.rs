@@ -3,7 +3,8 @@ use std::sync::Arc;
 use jta_pool::AsyncPool;
 use sea_orm::{DbBackend, DbErr};
 
-use crate::client::{Client, refusal};
+use crate::client::Client;
+use crate::error::connection_error;
 use crate::traits::connection_traits;
 use crate::transaction::Stack;
 
@@ -12,7 +13,7 @@ use crate::transaction::Stack;
 /// share the pool.
 ///
 /// It can also be made [from](From) a pool with settings of your own; or from a single client, on
-/// which all its statements then run.
+/// which all its statements then run, and which takes none while a transaction of it is open.
 #[derive(Debug, Clone)]
 pub struct DatabaseConnection(Origin);
 
@@ -68,10 +69,6 @@ impl Database {
     }
 }
 
-fn connection_error(error: impl std::error::Error + Send + Sync + 'static) -> DbErr {
-    DbErr::Conn(refusal(error))
-}
-
 impl DatabaseConnection {
     /// The kind of database.
     pub fn get_database_backend(&self) -> DbBackend {
@@ -98,14 +95,14 @@ impl DatabaseConnection {
             Origin::Postgres(pool) => pool.get().await.map(Client::Postgres),
             #[cfg(feature = "mysql")]
             Origin::MySql(pool) => pool.get().await.map(Client::MySql),
-            Origin::Client(stack) => Ok(stack.client.share()),
+            Origin::Client(stack) => return stack.check_empty().map(|()| stack.client.share()),
         }
         .map_err(connection_error)
     }
 
     async fn stack(&self) -> Result<Arc<Stack>, DbErr> {
         match &self.0 {
-            Origin::Client(stack) => Ok(Arc::clone(stack)),
+            Origin::Client(stack) => stack.check_empty().map(|()| Arc::clone(stack)),
             _ => self.client().await.map(Stack::new),
         }
     }

@@ -53,6 +53,7 @@
 //! A global transaction has one connection to each database. So a statement on the
 //! `DatabaseConnection` while a `DatabaseTransaction` of it is open runs inside that savepoint. If the
 //! savepoint then rolls back, the whole transaction does, for that statement's work would be lost.
+//! For the same reason, two transactions of one database must not run side by side in it.
 //!
 //! A savepoint cannot have an isolation level of its own, or be read-only by itself. So there
 //! `begin_with_config` fails unless the global transaction already is as strict as it asks.
@@ -65,7 +66,8 @@
 //!
 //! The statements run on [`jta_sqlx`], whose front page lists the URLs, what the servers need, and what
 //! cancelling a statement does. An error of the adapter or the pool is inside an
-//! [`Error::Io`](jta_sqlx::sqlx::Error::Io) of sqlx.
+//! [`Error::Io`](jta_sqlx::sqlx::Error::Io) of sqlx. The server's refusal of a commit has its SQLSTATE
+//! and kind, but not the driver's own type, so [`sql_err`](sea_orm::DbErr::sql_err) gives `None` for it.
 //!
 //! # Features
 //!
@@ -79,6 +81,8 @@
 mod client;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod connection;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+mod error;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod traits;
 #[cfg(any(feature = "postgres", feature = "mysql"))]

@@ -6,7 +6,8 @@ use jta_sql::{IsolationLevel, NestedTransaction};
 use jta_sqlx::jta_xa::{XaCode, XaError};
 use sea_orm::{AccessMode, DbBackend, DbErr, TransactionError, TransactionSession};
 
-use crate::client::{Client, control_error};
+use crate::client::Client;
+use crate::error::control_error;
 use crate::traits::connection_traits;
 
 /// A client, and its open transactions from the outermost on. In SeaORM an inner transaction does
@@ -24,6 +25,13 @@ impl Stack {
 
     fn open(&self) -> MutexGuard<'_, Vec<(u64, NestedTransaction)>> {
         self.open.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Refuses work that is meant to be outside the transactions, and would be undone with them.
+    pub(crate) fn check_empty(&self) -> Result<(), DbErr> {
+        let text = "this connection has one client, and a transaction is open on it: use that \
+                    transaction, or make the connection from a pool";
+        if self.open().is_empty() { Ok(()) } else { Err(misuse(text)) }
     }
 
     pub(crate) async fn begin(

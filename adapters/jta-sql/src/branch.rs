@@ -133,6 +133,8 @@ pub(crate) struct Table<W> {
     /// Set while a `LocalTransaction` or its async twin lives. The error says why the server has
     /// rolled it back.
     pub(crate) local_transaction: Option<XaResult<()>>,
+    /// What that transaction was begun with, as far as is known.
+    pub(crate) local_declared: Characteristics,
     /// The oldest savepoint in that transaction whose guard was dropped.
     pub(crate) abandoned_savepoint: Option<u64>,
     pub(crate) interrupted: bool,
@@ -156,6 +158,7 @@ impl<W: Wire> Table<W> {
             unverified: false,
             lent: false,
             local_transaction: None,
+            local_declared: Characteristics::default(),
             abandoned_savepoint: None,
             interrupted: false,
             next_serial: 1,

@@ -292,6 +292,12 @@ pub(crate) trait Dialect: Sync {
         xid: &'a Xid,
     ) -> Answer<'a, String>;
 
+    /// Sets the savepoint of [`begin_loan`](Self::begin_loan) anew, unless a savepoint replaces an
+    /// older one of its name.
+    fn renew_loan(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Undoes [`begin_loan`](Self::begin_loan). An answer counts only if it has `nonce`.
     fn end_loan<'a>(
         &self,

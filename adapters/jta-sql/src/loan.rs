@@ -135,8 +135,9 @@ impl<W: Wire> Client<W> {
         };
         let mut table = connection.table();
         let Some(branch) = self.0.branch.and_then(|serial| table.numbered(serial)) else { return };
-        // What follows a conflict may fail because of it.
-        if !branch.reported.as_ref().is_some_and(|it| it.code().is_transient()) {
+        // What follows a deadlock fails because of it.
+        let earlier = branch.reported.as_ref().and_then(|it| it.get_ref()?.downcast_ref());
+        if !earlier.is_some_and(|it| matches!(dialect.cause(it), Cause::RolledBack(_))) {
             branch.reported = Some(error);
         }
         branch.conflict = branch.reported.clone().filter(|it| it.code().is_transient());
@@ -152,6 +153,28 @@ impl<W: Wire> Loan<W> {
     /// Whether a transaction is open, global or local.
     pub fn in_transaction(&self) -> bool {
         self.client.0.is_enlisted() || self.client.0.connection.table().local == Local::Open
+    }
+
+    /// Asks the client's gate, as a statement would.
+    ///
+    /// # Errors
+    /// If the caller is not in the transaction in which the loan was made, and a statement would
+    /// still succeed. One in a branch that is over fails by itself, or is rolled back.
+    pub fn check_caller(&self) -> XaResult<()> {
+        let binding = &self.client.0;
+        let is_over = |serial| own_branch(&mut binding.connection.table(), serial).is_err();
+        match binding.gate.check() {
+            Err(error) if error.code().is_rollback() || binding.branch.is_some_and(is_over) => {
+                Ok(())
+            }
+            checked => checked,
+        }
+    }
+
+    /// What the driver may send to release the savepoints that were set during the loan, if the server
+    /// keeps several of one name.
+    pub fn release_savepoints(&self) -> Option<&'static str> {
+        W::SERVER.dialect().renew_loan().filter(|_| self.client.0.is_enlisted())
     }
 
     /// See [`Statement::take_schema_change`].
@@ -238,7 +261,9 @@ impl<W: Wire> SessionGuard<W> {
             }
             (found, _) => found,
         };
-        self.state.retired |= matches!(found, AfterLoan::Ended | AfterLoan::Failed(_));
+        // The application may have changed the session for good, or the nonce has not come back.
+        self.state.retired |= matches!(found, AfterLoan::Ended)
+            || matches!(found, AfterLoan::Failed(_)) && dialect.errors_abort();
         report(found);
         Ok(())
     }

@@ -90,7 +90,8 @@ impl<W: Wire> Client<W> {
             self.abandon();
         }
         begun?;
-        self.0.connection.table().local_transaction = Some(Ok(()));
+        let mut table = self.0.connection.table();
+        (table.local_transaction, table.local_declared) = (Some(Ok(())), Default::default());
         Ok(())
     }
 }

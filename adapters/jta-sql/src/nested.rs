@@ -3,14 +3,14 @@
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use jta_xa::{BoxFuture, XaCode, XaError, XaResult};
+use jta_xa::{BoxFuture, Characteristics, XaCode, XaError, XaResult};
 
 use crate::branch::{Local, rollback_error};
 use crate::dialect::Sql;
 use crate::local::Open;
 use crate::savepoint::{Name, Step};
 use crate::session::SessionGuard;
-use crate::{Client, Connection, IsolationLevel, Savepoint, Server, Wire};
+use crate::{Client, Connection, IsolationLevel, Outcome, Savepoint, Server, Text, Wire};
 
 /// A transaction that an ORM has begun, whatever its driver. Dropping it does not wait: the rollback
 /// goes before the connection's next statement or vote.
@@ -44,45 +44,45 @@ impl<W: Wire> Client<W> {
         static NEXT: AtomicU64 = AtomicU64::new(1);
         let connection = &self.0.connection;
         let begun = if self.is_enlisted() {
-            self.check_inherits(level, read_only)?;
+            self.check_inherits(level, read_only).await?;
             Level::InBranch(self.savepoint().await?)
         } else if connection.table().local_transaction.is_some() {
-            self.check_inherits(level, read_only)?;
+            self.check_inherits(level, read_only).await?;
             let number = NEXT.fetch_add(1, Relaxed);
             self.0.control(&Name::Client(number).sql(Step::Set), Into::into).await?;
             Level::InLocal(self.share(), number)
         } else {
             let access = read_only.map(|it| if it { "READ ONLY" } else { "READ WRITE" }.to_owned());
-            let level = level.map(|level| format!("ISOLATION LEVEL {level}"));
-            let modes = level.into_iter().chain(access).collect::<Vec<_>>().join(", ");
+            let isolation = level.map(|level| format!("ISOLATION LEVEL {level}"));
+            let modes = isolation.into_iter().chain(access).collect::<Vec<_>>().join(", ");
             let begin = connection.begin_local();
             let sql = (!modes.is_empty()).then(|| match W::SERVER {
                 Server::Postgres => format!("{begin};SET TRANSACTION {modes}"),
                 Server::MySql => format!("SET TRANSACTION {modes};{begin}"),
             });
             self.begin(sql.as_deref()).await?;
+            let declared = Characteristics::default().with_read_only(read_only == Some(true));
+            connection.table().local_declared =
+                level.map_or(declared, |level| declared.with_isolation_level(level));
             Level::Local(self.share())
         };
         Ok(NestedTransaction(Box::new(Unended(Some(begun)))))
     }
 
     /// A savepoint has the isolation level and the access mode of its transaction.
-    fn check_inherits(
+    async fn check_inherits(
         &self,
         level: Option<IsolationLevel>,
         read_only: Option<bool>,
     ) -> XaResult<()> {
-        let connection = &self.0.connection;
-        let declared = self.0.branch.and_then(|it| Some(connection.table().numbered(it)?.declared));
-        let outer = declared
-            .and_then(|it| it.isolation_level().or(connection.source().options.isolation_level));
+        let outer = {
+            let mut table = self.0.connection.table();
+            let of_branch = self.0.branch.and_then(|serial| Some(table.numbered(serial)?.declared));
+            of_branch.unwrap_or(table.local_declared)
+        };
         let wanted = match level {
-            Some(level) if outer.is_none_or(|outer| (outer as u8) < level as u8) => {
-                level.to_string()
-            }
-            _ if read_only == Some(true) && !declared.is_some_and(|it| it.is_read_only()) => {
-                "READ ONLY".to_owned()
-            }
+            Some(level) if (self.level_of(outer).await? as u8) < level as u8 => level.to_string(),
+            _ if read_only == Some(true) && !outer.is_read_only() => "READ ONLY".to_owned(),
             _ => return Ok(()),
         };
         let text = format!(
@@ -90,6 +90,28 @@ impl<W: Wire> Client<W> {
              where the outer transaction begins"
         );
         Err(XaError::new(XaCode::INVAL, text))
+    }
+
+    /// The isolation level of the open transaction, which was begun with `declared`.
+    async fn level_of(&self, declared: Characteristics) -> XaResult<IsolationLevel> {
+        use IsolationLevel::{ReadCommitted, ReadUncommitted, RepeatableRead, Serializable};
+        if let Some(level) = declared.isolation_level() {
+            return Ok(level);
+        }
+        let query = match W::SERVER {
+            Server::Postgres => "SHOW transaction_isolation",
+            Server::MySql => {
+                "SHOW SESSION VARIABLES WHERE Variable_name IN ('tx_isolation', 'transaction_isolation')"
+            }
+        };
+        let mut statement = self.statement(Text::Run(query)).await?;
+        statement.begin().await?;
+        let answer = statement.guard.run(query).await;
+        statement.finish(answer.clone().map_or_else(Outcome::Failed, |_| Outcome::Done))?;
+        let value = answer?.concat().pop().unwrap_or_default();
+        let name = String::from_utf8_lossy(&value).to_uppercase().replace('-', " ");
+        let mut stricter = [Serializable, RepeatableRead, ReadCommitted].into_iter();
+        Ok(stricter.find(|level| level.to_string() == name).unwrap_or(ReadUncommitted))
     }
 }
 

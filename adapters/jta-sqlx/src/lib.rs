@@ -92,7 +92,9 @@
 //! - **Drop it before anything else needs the connection.** Until then the commit, a nested scope,
 //!   and the task's other clients of the same pool fail, and say why. After `Acquire::begin` on a
 //!   client, that client has the raw connection until its own next call or its drop.
-//! - It stays in the transaction in which it was lent, or in none, whichever the task is in later.
+//! - **Get it inside the transaction.** It belongs to the one in which it was lent, or to none. Under
+//!   any other, `acquire` and `begin` on it fail, and `&mut *raw` panics. Nothing checks a `&mut`
+//!   reference or a `Transaction` that was taken from it earlier.
 //! - It works inside a savepoint of the adapter's, which ends when something else uses the connection.
 //!   Your own savepoints must end before that. `SET TRANSACTION` comes too late there.
 //! - A branch that has lent it is always prepared, even if it has only read.

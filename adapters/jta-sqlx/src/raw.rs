@@ -7,8 +7,8 @@
 use std::fmt;
 
 use jta_sql::Loan;
-use jta_xa::{XaCode, XaError};
-use sqlx::{Connection, Database, Error, SqlSafeStr};
+use jta_xa::{XaCode, XaError, XaResult};
+use sqlx::{Connection, Database, Error, SqlSafeStr, Transaction};
 use sqlx_core::transaction::{TransactionManager, begin_ansi_transaction_sql};
 
 use crate::cache::send;
@@ -58,8 +58,24 @@ impl<D: Driver> Lent<D> {
         self.connection.as_ref().expect("only the destructor takes the connection")
     }
 
-    pub(crate) fn connection_mut(&mut self) -> &mut D::Connection {
-        self.connection.as_mut().expect("only the destructor takes the connection")
+    /// The connection, unless its statements would run in another transaction than the caller's.
+    pub(crate) fn checked(&mut self) -> XaResult<&mut D::Connection> {
+        // A destructor may need the connection while a panic unwinds.
+        if let Some(loan) = self.loan.as_ref().filter(|_| !std::thread::panicking()) {
+            loan.check_caller()?;
+        }
+        Ok(self.connection.as_mut().expect("only the destructor takes the connection"))
+    }
+
+    /// Releases the savepoints that sqlx has left, as [`new`](Self::new) can. In a branch that has
+    /// failed this fails first, and so sqlx keeps its count.
+    pub(crate) async fn begin(&mut self) -> Result<Transaction<'_, D>, Error> {
+        let release = self.loan.as_ref().and_then(Loan::release_savepoints);
+        let connection = self.checked().map_err(refusal)?;
+        if let Some(release) = release {
+            send::<D>(connection, release).await?;
+        }
+        connection.begin().await
     }
 
     pub(crate) fn core(&self) -> Option<&Core<D>> {
@@ -129,6 +145,11 @@ impl<D: Driver> fmt::Debug for Lent<D> {
 macro_rules! raw_connection {
     ($client:ident, $database:ty; $(#[$docs:meta])* pub struct $raw:ident;) => {
         $(#[$docs])*
+        ///
+        /// # Panics
+        /// `&mut *raw` panics if the task is in another transaction than the one in which the
+        /// connection was lent, or in one where it was lent in none. It cannot return an error, and
+        /// the statement would commit apart from its transaction.
         #[derive(Debug)]
         pub struct $raw($crate::raw::Lent<$database>);
 
@@ -139,7 +160,7 @@ macro_rules! raw_connection {
             use futures_util::future::BoxFuture;
             use jta_sql::{IsolationLevel, NestedTransaction};
             use sqlx::{Acquire, Error, Transaction};
-            use $crate::executor::outcome;
+            use $crate::executor::{outcome, refusal};
             use $crate::raw::Lent;
 
             type Connection = <$database as sqlx::Database>::Connection;
@@ -179,6 +200,14 @@ macro_rules! raw_connection {
             }
 
             impl $raw {
+                /// Sets a savepoint if a transaction is open, and begins a transaction if not.
+                ///
+                /// # Errors
+                /// If the server refuses, or the task is not in the connection's transaction.
+                pub async fn begin(&mut self) -> Result<Transaction<'_, $database>, Error> {
+                    self.0.begin().await
+                }
+
                 #[doc = concat!("See [`", stringify!($client), "::note_error`].")]
                 pub fn note_error(&self, error: &Error) {
                     self.0.core().inspect(|core| core.note_error(&outcome::<$database>(error)));
@@ -195,7 +224,7 @@ macro_rules! raw_connection {
 
             impl DerefMut for $raw {
                 fn deref_mut(&mut self) -> &mut Connection {
-                    self.0.connection_mut()
+                    self.0.checked().unwrap_or_else(|refusal| panic!("{refusal}"))
                 }
             }
 
@@ -210,11 +239,11 @@ macro_rules! raw_connection {
                 type Connection = &'c mut Connection;
 
                 fn acquire(self) -> BoxFuture<'c, Result<&'c mut Connection, Error>> {
-                    Acquire::acquire(&mut **self)
+                    Box::pin(async move { self.0.checked().map_err(refusal) })
                 }
 
                 fn begin(self) -> BoxFuture<'c, Result<Transaction<'c, $database>, Error>> {
-                    Acquire::begin(&mut **self)
+                    Box::pin(self.0.begin())
                 }
             }
 
@@ -234,7 +263,8 @@ macro_rules! raw_connection {
                     Box::pin(async move {
                         let raw = $raw(Lent::new(&self.core, true).await?);
                         let held = self.held.insert(Mutex::new(raw));
-                        Acquire::begin(held.get_mut().unwrap_or_else(PoisonError::into_inner)).await
+                        let raw = held.get_mut().unwrap_or_else(PoisonError::into_inner);
+                        Acquire::begin(raw.0.checked().map_err(refusal)?).await
                     })
                 }
             }

@@ -239,6 +239,10 @@ impl Dialect for Postgres {
         Box::pin(loan::begin(sql, facts))
     }
 
+    fn renew_loan(&self) -> Option<&'static str> {
+        Some(loan::RENEW)
+    }
+
     fn end_loan<'a>(
         &self,
         sql: &'a mut dyn Sql,

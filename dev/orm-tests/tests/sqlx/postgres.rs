@@ -103,12 +103,15 @@ async fn a_branch_cannot_take_the_safeguard_down_for_the_next() {
 #[tokio::test]
 async fn an_ignored_error_is_a_clean_rollback_also_after_a_failed_begin() {
     let (bank, [key]) = (bank().await, fresh());
-    for begins in [false, true] {
+    for begins in [0, 1] {
         let result = bank.commit(&key, async {
             let mut raw = bank.ours.get().await?.into_raw().await?;
             run(&mut *raw, &insert(&key)).await?;
             assert!(run(&mut *raw, &insert(&key)).await.is_err());
-            assert!(!begins || raw.begin().await.is_err());
+            for _ in 0..3 * begins {
+                assert!(raw.begin().await.is_err());
+            }
+            assert!(begins == 0 || Acquire::begin(&mut *raw).await.is_err());
             Ok(())
         });
         assert_eq!(of_manager(result.await).kind(), ErrorKind::Rollback);
@@ -137,4 +140,20 @@ async fn behind_a_pooler_the_raw_connection_is_refused_and_the_client_works() {
     });
     result.await.unwrap();
     assert_eq!(stored(&DATABASE, [&key]), [true]);
+}
+
+#[tokio::test]
+async fn a_commit_of_sea_orm_that_the_server_refuses_has_its_sqlstate() {
+    use ::sea_orm::{ConnectionTrait, DbErr, RuntimeErr, TransactionTrait};
+    let bank = bank().await;
+    let db = jta_sea_orm::DatabaseConnection::from(bank.ours.clone());
+    let transaction = db.begin().await.unwrap();
+    let twice =
+        "CREATE TABLE twice (n int UNIQUE INITIALLY DEFERRED); INSERT INTO twice VALUES (1), (1)";
+    transaction.execute_unprepared(twice).await.unwrap();
+    let Err(DbErr::Query(RuntimeErr::SqlxError(error))) = transaction.commit().await else {
+        panic!("the commit should have failed as a query does");
+    };
+    let error = error.as_database_error().unwrap();
+    assert!(error.is_unique_violation() && error.code().unwrap() == "23505");
 }

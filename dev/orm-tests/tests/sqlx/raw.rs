@@ -1,5 +1,6 @@
 //! What the raw connection does on either server.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -144,23 +145,36 @@ async fn a_commit_does_not_wait_for_a_raw_connection_that_is_still_held() {
 }
 
 #[tokio::test]
-async fn a_raw_connection_stays_in_its_transaction_while_that_is_suspended() {
-    let (bank, [outer, inner]) =
-        (Bank::new(Source::new(DATABASE.url()).unwrap(), 2).await, fresh());
-    let result = bank.commit(&outer, async {
-        let (mut client, mut raw) =
-            (bank.ours.get().await?, bank.ours.get().await?.into_raw().await?);
-        let suspended = bank.tm.scope(Attribute::RequiresNew).run_async(async {
-            run(&mut *raw, &insert(&outer)).await?;
-            drop(raw);
-            assert!(client.acquire().await.is_err());
-            add(&mut bank.ours.get().await?, &inner, Some(true)).await
+async fn a_raw_connection_does_no_work_for_another_transaction_than_its_own() {
+    let (bank, [key]) = (Bank::new(Source::new(DATABASE.url()).unwrap(), 2).await, fresh());
+    let misuse = async || {
+        let mut raw = bank.ours.get().await?.into_raw().await?;
+        let in_another = bank.tm.scope(Attribute::RequiresNew).run_async(async {
+            fails(add(&mut raw, &key, Some(true)).await, "borrow again");
+            fails(insert_by_macro(&mut raw, &key).await, "borrow again");
+            anyhow::Ok(run(&mut *raw, &insert(&key)).await?)
         });
-        suspended.await?;
-        bail!("second thoughts")
+        let panic = AssertUnwindSafe(in_another).catch_unwind().await.unwrap_err();
+        assert!(panic.downcast::<String>().unwrap().contains("borrow again"));
+        anyhow::Ok(run(&mut *raw, "SELECT 1").await?)
+    };
+    misuse().await.unwrap();
+    bank.commit(&key, misuse()).await.unwrap();
+    assert_eq!(stored(&DATABASE, [&key]), [false]);
+}
+
+#[tokio::test]
+async fn a_cancelled_commit_undoes_no_earlier_transaction() {
+    let (bank, [undone, kept]) = (bank().await, fresh());
+    let result = bank.commit(&kept, async {
+        let mut raw = bank.ours.get().await?.into_raw().await?;
+        add(&mut raw, &undone, Some(false)).await?;
+        add(&mut raw, &kept, Some(true)).await?;
+        let _ = raw.begin().await?.commit().now_or_never();
+        Ok(())
     });
-    fails(result.await, "second thoughts");
-    assert_eq!(stored(&DATABASE, [&outer, &inner]), [false, true]);
+    let committed = result.await.is_ok();
+    assert_eq!(stored(&DATABASE, [&undone, &kept]), [false, committed]);
 }
 
 #[tokio::test]
@@ -174,7 +188,7 @@ async fn a_leaked_or_half_begun_transaction_is_a_clean_rollback() {
             if leaks {
                 std::mem::forget(Acquire::begin(&mut raw).await?);
             } else {
-                std::mem::forget(Acquire::begin(&mut raw).now_or_never());
+                std::mem::forget(Acquire::begin(&mut *raw).now_or_never());
             }
             Ok(())
         });

@@ -138,9 +138,13 @@ async fn the_settings_of_a_transaction_hold_or_are_refused() {
     let reader = db.begin_with_config(serializable, read_only).await.unwrap();
     fails(add(&reader, &key).await, if POSTGRES { "read-only" } else { "READ ONLY" });
     reader.rollback().await.unwrap();
+    let reader = db.begin_with_config(serializable, read_only).await.unwrap();
+    reader.begin_with_config(serializable, read_only).await.unwrap().commit().await.unwrap();
+    reader.rollback().await.unwrap();
     let result = bank.commit(&key, async {
         fails(db.begin_with_config(serializable, None).await, "cannot be SERIALIZABLE");
         fails(db.begin_with_config(None, read_only).await, "cannot be READ ONLY");
+        db.begin_with_config(Some(IsolationLevel::ReadCommitted), None).await?.commit().await?;
         Ok(add(&db, &key).await?)
     });
     result.await.unwrap();
@@ -177,4 +181,16 @@ async fn connect_chooses_the_driver_by_the_url_and_shows_no_password() {
     db.ping().await.unwrap();
     let error = Database::connect(&tm, "other", "oracle://app:secret@db").await.unwrap_err();
     assert!(error.to_string().contains("postgres://") && !format!("{error:?}").contains("secret"));
+}
+
+#[tokio::test]
+async fn a_connection_with_one_client_takes_no_work_beside_its_transaction() {
+    let (bank, [inside, beside]) = (bank().await, fresh());
+    let db = DatabaseConnection::from(bank.ours.get().await.unwrap());
+    let transaction = add_inside(&db, &inside).await.unwrap();
+    fails(add(&db, &beside).await, "a transaction is open on it");
+    fails(db.begin().await, "a transaction is open on it");
+    drop(transaction);
+    add(&db, &beside).await.unwrap();
+    assert_eq!(stored(&DATABASE, [&inside, &beside]), [false, true]);
 }

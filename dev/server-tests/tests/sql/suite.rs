@@ -187,6 +187,10 @@ fn quick(driver: Driver) -> Options {
         Driver::Postgres => {
             &["long_list", "another_connection_keeps", "local_work_keeps", "local_commit_keeps"]
         }
+        // The kit wants a clean rollback after a stray COMMIT. Here that is a heuristic hazard.
+        Driver::Orm(orm) if orm.raw && orm.postgres => {
+            &["local_transaction_cannot_run_inside_a_branch", "local_commit_cannot_commit_a_branch"]
+        }
         // These have a long run of their own.
         Driver::Orm(_) => &[],
         _ => &[

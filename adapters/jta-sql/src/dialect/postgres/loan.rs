@@ -14,6 +14,8 @@ use crate::dialect::{AfterLoan, Cause, Facts, Sql, expect_echo, last_row, number
 /// The server's error quotes the name of the setting, which does not exist.
 const BEGIN: &str = "SAVEPOINT jta_loan;DECLARE jta_loan CURSOR WITH HOLD FOR SELECT \
     pg_catalog.current_setting('COMMIT is not allowed inside a global transaction')";
+/// The cursor outlasts this.
+pub(super) const RENEW: &str = "RELEASE jta_loan;SAVEPOINT jta_loan";
 
 fn microseconds(time: &str) -> String {
     format!("(extract(epoch FROM {time}) * 1000000)::bigint")
