@@ -84,11 +84,23 @@ impl SharedHold {
         connections: &SiteConnections<'_>,
         limit: Duration,
     ) -> Result<()> {
+        // Copies of one database share an identity, so each name gets a hold of its own. Two names
+        // may also lead to one table, where a writer must not come between the two requests.
+        let wanted = |open: &&Connection<'_>| {
+            let mut sites = contents.marker_sites.iter();
+            sites.any(|it| self.index_of(it) == Some(open.index) && open.speaks_for(&it.identity))
+        };
+        let opened = connections.values().flatten().filter(wanted);
+        let opened: Vec<_> = opened.map(|open| Resource::clone(open)).collect();
+        let holding: Vec<_> =
+            opened.iter().map(|open| open.hold_markers(self.dispatcher(), limit)).collect();
+        let mut answers = BTreeMap::new();
+        for (open, answer) in opened.into_iter().zip(join_all(holding).await) {
+            let index = open.index;
+            self.sites.extend(answer.is_ok().then_some(open));
+            answers.insert(index, answer);
+        }
         for site in &contents.marker_sites {
-            // Two names may lead to one table of markers.
-            if self.sites.iter().any(|held| held.speaks_for(&site.identity)) {
-                continue;
-            }
             let failed = |kind, error| site_failure(kind, &site.resource, error);
             let refusal = match self.index_of(site).map(|index| connections.get(&index)) {
                 None => {
@@ -103,19 +115,16 @@ impl SharedHold {
                 Some(Some(Ok(open))) if open.info.is_replica() => {
                     return Err(failed(ErrorKind::System, open.mismatch(open.info.identity())));
                 }
-                Some(Some(Ok(open))) if !open.speaks_for(&site.identity) => {
-                    failed(ErrorKind::System, open.mismatch(&site.identity))
+                Some(Some(Ok(open))) => {
+                    match answers.get(&open.index).filter(|_| open.speaks_for(&site.identity)) {
+                        None => failed(ErrorKind::System, open.mismatch(&site.identity)),
+                        Some(Ok(())) => continue,
+                        Some(Err(error)) if error.code() == XaCode::INVAL => {
+                            failed(ErrorKind::NotSupported, error.clone())
+                        }
+                        Some(Err(error)) => return Err(failed(ErrorKind::System, error.clone())),
+                    }
                 }
-                Some(Some(Ok(open))) => match open.hold_markers(self.dispatcher(), limit).await {
-                    Ok(()) => {
-                        self.sites.push(Resource::clone(open));
-                        continue;
-                    }
-                    Err(error) if error.code() == XaCode::INVAL => {
-                        failed(ErrorKind::NotSupported, error)
-                    }
-                    Err(error) => return Err(failed(ErrorKind::System, error)),
-                },
             };
             // The log remembers a site long after its resource has been retired.
             let own = site.incarnation == self.io.log.incarnation();

@@ -165,11 +165,10 @@ impl Dialect for Postgres {
 
     fn hold_markers(&self, facts: &Facts, limit: Duration) -> String {
         let (table, limit) = (&facts.markers, limit.as_millis().clamp(4, i32::MAX as u128));
-        // The first lock waits for a vacuum, and makes no writer wait meanwhile.
         format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE;{};\
              SET LOCAL idle_in_transaction_session_timeout = {limit};SET LOCAL lock_timeout = {};\
-             LOCK TABLE {table} IN SHARE UPDATE EXCLUSIVE MODE;LOCK TABLE {table} IN SHARE MODE",
+             LOCK TABLE {table} IN SHARE MODE",
             roles::DEFAULT_ROLE,
             limit / 4
         )
