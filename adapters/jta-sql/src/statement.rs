@@ -175,7 +175,17 @@ impl<W: Wire> Statement<W> {
         if stale {
             self.binding.connection.source().schema_changes().fetch_add(1, Relaxed);
         }
-        self.guard.end_call(failure);
+        // A write that a read-only branch refuses is no sign of a demoted server.
+        let is_read_only = |serial| {
+            self.binding
+                .connection
+                .table()
+                .numbered(serial)
+                .is_some_and(|it| it.declared.is_read_only())
+        };
+        let telling =
+            failure.filter(|it| it.is_lost() || !self.binding.branch.is_some_and(is_read_only));
+        self.guard.end_call(telling);
         let unseen = matches!(outcome, Outcome::Streaming);
         if unseen {
             self.guard.session.usage.leave_result();

@@ -32,6 +32,7 @@ fn a_read_only_transaction_cannot_write_and_the_next_one_can(store: Store) {
     let read_only = tm.scope(Attribute::Required).read_only();
     let refusal = read_only.run(|| bank.insert(1)).unwrap_err().to_string().to_lowercase();
     assert!(refusal.replace('-', " ").contains("read only"), "{refusal}");
+    assert_eq!(bank.stats().idle, 1, "the connection is kept");
     tm.run(|| bank.insert(2)).unwrap();
     assert_eq!(read_only.run(|| bank.count()).unwrap(), 1);
     bank.insert(3).unwrap();
