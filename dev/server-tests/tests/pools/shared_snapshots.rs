@@ -82,6 +82,15 @@ impl Instance {
         self.tm.scope(Attribute::Required).snapshot(&[a.pool(), b.pool()]).run(count)
     }
 
+    /// On a busy machine a short hold may fail in other ways first.
+    fn assert_meets_a_half_done_commit(&self) {
+        wait_until("the reader names the obstacle", || {
+            let error = self.read().unwrap_err();
+            assert!(error.is_transient(), "{error}");
+            error.to_string().contains("but not yet here")
+        });
+    }
+
     /// Stops the next reader under its hold, between its two snapshots.
     fn stop_between_snapshots(&self) -> jta_servers::Trap {
         self.proxies[1].trap("SQL_NO_CACHE", Fault::HoldRequest)
@@ -100,7 +109,15 @@ fn another_instance_decides_nothing_while_a_snapshot_opens() {
         thread::scope(|threads| {
             let reading = threads.spawn(|| reader.read().unwrap());
             trap.wait();
-            threads.spawn(|| writer.write(done + 1).unwrap());
+            threads.spawn(|| {
+                let work = || {
+                    writer.write(done + 1)?;
+                    // The application's limit is not for the marker.
+                    let limit = if last == Some(0) { 1 } else { 0 };
+                    writer.banks[0].get()?.run(&format!("SET LOCAL lock_timeout = {limit}"))
+                };
+                writer.tm.run(work).unwrap();
+            });
             site.wait_for_writer(last);
             trap.release();
             assert_eq!(reading.join().unwrap(), [done + 1; 2], "{last:?}");
@@ -118,11 +135,7 @@ fn a_commit_that_another_instance_has_left_half_done_fails_the_reader() {
         let trap = writer.proxies[late].trap(call, Fault::DropRequest);
         writer.write(id).unwrap();
         assert!(trap.is_sprung());
-        wait_until("the reader names the obstacle", || {
-            let error = reader.read().unwrap_err();
-            assert!(error.is_transient(), "{error}");
-            error.to_string().contains("but not yet here")
-        });
+        reader.assert_meets_a_half_done_commit();
         assert!(writer.tm.recover(PATIENCE).is_clean());
         assert_eq!(site.instance(None, PATIENCE).read().unwrap(), [id; 2], "{last:?}");
     }
@@ -180,4 +193,28 @@ fn a_last_resource_that_only_another_instance_knows_is_refused_by_name() {
     assert_eq!((error.kind(), error.faults()[0].resource()), (ErrorKind::NotSupported, "third"));
     writer.tm.shutdown(PATIENCE).unwrap();
     assert_eq!(reader.read().unwrap(), [1, 1]);
+}
+
+#[test]
+fn two_last_resources_that_are_copies_of_one_database_are_both_asked() {
+    let (site, original) = (Site::new(), Postgres::start());
+    let copy = original.replica();
+    copy.promote();
+    let shards = |instance: &Instance| {
+        [("shard 1", &original), ("shard 2", &copy)].map(|(name, server)| {
+            let source = PgSource::new(server.url()).unwrap().last_resource();
+            Bank::Postgres(Pool::new(&instance.tm, name, source).unwrap())
+        })
+    };
+    let writer = site.instance(None, PATIENCE);
+    let reader = site.instance(None, Duration::from_millis(400));
+    let (written, _registered) = (shards(&writer), shards(&reader));
+    let write = |id, shard: &Bank| {
+        writer.tm.run(|| shard.get()?.run("SELECT 1").and(writer.banks[1].insert(id))).unwrap();
+    };
+    write(1, &written[0]);
+    let _trap = writer.proxies[1].trap("XA COMMIT", Fault::DropRequest);
+    write(2, &written[1]);
+    reader.assert_meets_a_half_done_commit();
+    assert!(writer.tm.recover(PATIENCE).is_clean());
 }

@@ -28,14 +28,25 @@ fn become_user(user: &str, for_transaction: bool) -> String {
     )
 }
 
+const LIFT_TIMEOUTS: &str = "\
+    pg_catalog.set_config('jta.lock', pg_catalog.current_setting('lock_timeout'), true), \
+    pg_catalog.set_config('jta.statement', pg_catalog.current_setting('statement_timeout'), true), \
+    pg_catalog.set_config('lock_timeout', '0', true), \
+    pg_catalog.set_config('statement_timeout', '0', true)";
+const RESTORE_TIMEOUTS: &str = "\
+    pg_catalog.set_config('lock_timeout', pg_catalog.current_setting('jta.lock'), true), \
+    pg_catalog.set_config('statement_timeout', pg_catalog.current_setting('jta.statement'), true)";
+
 /// Runs `statements`, each with its `;`, under the role that a new session has, and then returns to
-/// the application's.
+/// the application's. The application's time limits do not apply to them either, since a marker
+/// must outwait a snapshot's hold.
 pub(super) fn as_account(facts: &Facts, statements: &str) -> String {
     format!(
         "SELECT pg_catalog.set_config('jta.session_user', session_user, true), \
          pg_catalog.set_config('jta.role', pg_catalog.current_setting('role'), true), {}, \
-         pg_catalog.set_config('role', NULL, true);{statements}\
-         SELECT {}, pg_catalog.set_config('role', pg_catalog.current_setting('jta.role'), true);",
+         pg_catalog.set_config('role', NULL, true), {LIFT_TIMEOUTS};{statements}\
+         SELECT {}, pg_catalog.set_config('role', pg_catalog.current_setting('jta.role'), true), \
+         {RESTORE_TIMEOUTS};",
         become_user(&literal(&facts.account), true),
         become_user("pg_catalog.current_setting('jta.session_user')", true)
     )
