@@ -122,18 +122,18 @@ fn a_nested_scope_refuses_a_peer_by_name_since_it_could_not_undo_its_work() {
 }
 
 #[test]
-fn a_scope_inside_a_handler_joins_the_import_and_does_not_end_it() {
+fn a_transaction_layer_inside_joins_the_import_or_else_begins_its_own() {
     let pair = Pair::new();
-    let own = pair.billing.clone();
-    let handler = async move || own.tm.run_async(async { own.put("a") }).await.unwrap();
-    let routes = Router::new().route("/a", put(handler));
-    pair.front.lead_to(pair.billing.serve(routes.route_layer(pair.billing.callee.layer())));
+    let Pair { billing, .. } = &pair;
+    let routes = billing.routes().route_layer(jta_tower::TransactionLayer::new(&billing.tm));
+    pair.front.lead_to(billing.serve(routes.route_layer(billing.callee.layer().optional())));
     pair.commit_after(|| {
-        pair.send("/a").unwrap();
-        assert_eq!(pair.billing.keys(), [""; 0]);
+        pair.send("/ok/a").unwrap();
+        assert_eq!(billing.keys(), [""; 0]);
     })
     .unwrap();
-    pair.stores(&["a"]);
+    assert_eq!(["/ok/b", "/500/c"].map(|path| pair.send(path).unwrap().status()), [200, 500]);
+    pair.stores(&["a", "b"]);
 }
 
 /// Makes `service` write its key, and then have `next` write that key with a `+`.
