@@ -164,17 +164,20 @@ async fn a_raw_connection_does_no_work_for_another_transaction_than_its_own() {
 }
 
 #[tokio::test]
-async fn a_cancelled_commit_undoes_no_earlier_transaction() {
+async fn a_cancelled_commit_never_undoes_an_earlier_transaction_silently() {
     let (bank, [undone, kept]) = (bank().await, fresh());
     let result = bank.commit(&kept, async {
         let mut raw = bank.ours.get().await?.into_raw().await?;
         add(&mut raw, &undone, Some(false)).await?;
         add(&mut raw, &kept, Some(true)).await?;
-        let _ = raw.begin().await?.commit().now_or_never();
+        // This is what sqlx sends for a commit whose future is dropped before the answer comes.
+        let mut transaction = raw.begin().await?;
+        run(&mut *transaction, "RELEASE SAVEPOINT _sqlx_savepoint_2").await?;
+        drop(transaction);
         Ok(())
     });
-    let committed = result.await.is_ok();
-    assert_eq!(stored(&DATABASE, [&undone, &kept]), [false, committed]);
+    assert_eq!(of_manager(result.await).kind(), ErrorKind::Rollback);
+    assert_eq!([stored(&DATABASE, [&kept]), stored(&OTHER, [&kept])], [[false]; 2]);
 }
 
 #[tokio::test]
