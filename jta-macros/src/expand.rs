@@ -5,8 +5,8 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::visit_mut::{self, VisitMut};
 use syn::{
-    Block, Expr, FnArg, ItemFn, Pat, PatIdent, ReturnType, Signature, Stmt, TraitItemFn, Type,
-    parse_quote,
+    Block, Expr, FnArg, ItemFn, Pat, PatIdent, Receiver, ReceiverKind, ReturnType, Signature, Stmt,
+    TraitItemFn, Type, parse_quote,
 };
 
 use crate::arguments::Arguments;
@@ -37,6 +37,10 @@ pub(crate) fn expand(arguments: TokenStream, item: TokenStream) -> Result<TokenS
         let typed = quote!(if let ::core::option::Option::Some(never) = ::core::option::Option::None::<#output> { return never; });
         body.wrap_async(block, &typed);
     } else if let Some(block) = sole_async_block(block) {
+        if let Some(Receiver { kind: ReceiverKind::Reference(_, _, Some(_)), .. }) = sig.receiver()
+        {
+            block.stmts.iter_mut().for_each(reborrow_self);
+        }
         body.wrap_async(block, &TokenStream::new());
     } else {
         body.wrap_blocking(block, &output);
@@ -70,6 +74,17 @@ fn sole_async_block(body: &mut Block) -> Option<&mut Block> {
         other => other,
     };
     if let Expr::Async(future) = future { Some(&mut future.block) } else { None }
+}
+
+/// `async_trait` begins its block with `let __self = self;`, which would use up `&mut self` in the
+/// first try.
+fn reborrow_self(statement: &mut Stmt) {
+    if let Stmt::Local(local) = statement
+        && let Some(value) = local.init.as_mut().map(|init| &mut *init.expr)
+        && matches!(value, Expr::Path(path) if path.path.is_ident("self"))
+    {
+        *value = parse_quote!(&mut *#value);
+    }
 }
 
 /// Turns each `impl Trait` into `_`, because a body cannot name an opaque type.
@@ -216,7 +231,7 @@ impl Body {
                     #scope.__try_async(&mut #left, async { #typed #take #(#body)* }).await
                 };
                 quote! {
-                    let mut #left: u32 = #retries;
+                    let (mut #scope, mut #left) = (#scope, #retries);
                     loop {
                         #make
                         if let ::core::option::Option::Some(#result) = #attempt {

@@ -1,3 +1,4 @@
+use std::thread::ThreadId;
 use std::time::{Instant, SystemTime};
 
 use jta_xa::{LockOwner, SessionActivity, XaCode, XaError, Xid};
@@ -63,6 +64,8 @@ pub(crate) struct Branch<W> {
     pub(crate) holder: Option<Holder>,
     /// When its work was last checked out.
     pub(crate) held_since: Instant,
+    /// The thread that did so.
+    pub(crate) held_by: Option<ThreadId>,
     pub(crate) lock_owner: Option<LockOwner>,
     pub(crate) stop: StopSignal,
     /// The live connections that have worked for it, until it is prepared.
@@ -79,6 +82,7 @@ impl<W> Branch<W> {
             work,
             holder: None,
             held_since: Instant::now(),
+            held_by: None,
             lock_owner: None,
             stop: StopSignal::default(),
             members: Vec::new(),

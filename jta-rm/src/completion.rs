@@ -21,6 +21,7 @@ impl<W> Table<W> {
         let work = branch.work.take();
         if work.is_some() {
             (branch.holder, branch.held_since) = (Some(to), Instant::now());
+            branch.held_by = Some(std::thread::current().id());
         }
         Ok(work.map(|work| (id, work)))
     }

@@ -82,7 +82,14 @@ impl<S: Storage> Session<S> {
     ) -> XaResult<()> {
         let checkout = self.shared.monitor().when(|table| {
             let id = table.find(xid)?;
-            match table.branch(id)?.association(self.shared.id) {
+            let branch = table.branch(id)?;
+            // It would wait for its own thread.
+            if branch.holder.is_some() && branch.held_by == Some(std::thread::current().id()) {
+                return Err(protocol(
+                    "the caller is inside a statement of the branch; end that first",
+                ));
+            }
+            match branch.association(self.shared.id) {
                 Some(_) => self.check_out(table, id),
                 None => Err(protocol(format!("{xid} is prepared, or not this connection's"))),
             }

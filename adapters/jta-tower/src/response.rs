@@ -2,7 +2,7 @@
 
 use http::response::Parts;
 use http::{HeaderName, HeaderValue, Response, StatusCode};
-use jta_tm::Error;
+use jta_tm::{Error, ErrorKind};
 
 /// The header `jta-outcome`, which the layer's own responses have: `rolled-back` or `unknown`.
 pub const OUTCOME: HeaderName = HeaderName::from_static("jta-outcome");
@@ -16,6 +16,10 @@ pub(crate) fn is_success(head: &Parts) -> bool {
 pub(crate) fn failure<B>(error: Error, handler_ran: bool, empty: B) -> Response<B> {
     // Proxies and clients send a request again after a 503, so an unknown outcome must not be one.
     let (status, outcome) = match error.is_retry_safe() || !handler_ran {
+        // The layer's settings do not fit the transaction to join, and will not the next time.
+        true if error.kind() == ErrorKind::InvalidTransaction => {
+            (StatusCode::INTERNAL_SERVER_ERROR, "rolled-back")
+        }
         true => (StatusCode::SERVICE_UNAVAILABLE, "rolled-back"),
         false => (StatusCode::INTERNAL_SERVER_ERROR, "unknown"),
     };

@@ -220,7 +220,13 @@ async fn an_imported_transaction_is_joined_and_left_to_its_superior() {
         shop.tm.suspend().unwrap();
         let request =
             async { assert_eq!(shop.answer(shop.layer(), status).await.status(), status) };
-        shop.tm.within(look.await, Box::pin(request)).await.unwrap();
+        let misfit = async {
+            let reply = shop.answer(shop.layer().read_only(), 200).await;
+            assert_eq!(reply.status(), 500);
+            assert_eq!(reply.headers()[OUTCOME], "rolled-back");
+            request.await;
+        };
+        shop.tm.within(look.await, Box::pin(misfit)).await.unwrap();
         assert_eq!(shop.committed("order"), [false; 2]);
         assert_eq!(shop.tm.terminator().commit(&xid, true).is_ok(), status == 201);
         assert_eq!(shop.committed("order"), [status == 201; 2]);

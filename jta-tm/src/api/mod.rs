@@ -6,6 +6,7 @@ mod builder;
 mod scope;
 
 mod after_commit;
+mod ending;
 mod guard;
 mod inspection;
 mod isolation;

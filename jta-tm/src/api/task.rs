@@ -10,11 +10,9 @@ use jta_api::{
 };
 use jta_xa::AsyncRecoverySource;
 
+use super::ending::{Failure, Ownership, Participation, conclude, conclude_nested, left_open};
 use super::manager::Manager;
-use super::scope::{
-    Attribute, Failure, Ownership, Participation, Placement, Scope, conclude, conclude_nested,
-    left_open,
-};
+use super::scope::{Attribute, Placement, Scope};
 use crate::io::{Caller, Source, Unstoppable, from_now};
 use crate::platform::now;
 use crate::protocol::Intent;
@@ -267,29 +265,29 @@ impl Scope<'_> {
         mut retries: u32,
         mut work: impl FnMut() -> F,
     ) -> Result<T, E> {
-        let began = now();
         loop {
             if let Some(result) = self.__try_async(&mut retries, async { work().await }).await {
                 return result;
             }
-            self.first_try = Some(began);
         }
     }
 
     /// One try, for `#[transactional]`, and no part of the API. Gives `None` if it has used up one
-    /// of the `retries`.
+    /// of the `retries`, and the next try then has the age of the first.
     #[doc(hidden)]
     pub fn __try_async<T, E: From<Error>>(
-        self,
+        &mut self,
         retries: &mut u32,
         work: impl Future<Output = Result<T, E>>,
     ) -> impl Future<Output = Option<Result<T, E>>> {
         let work = Box::pin(work);
         async move {
+            let began = now();
             match self.attempt_async(work, drop).await {
                 Err(failure) if failure.transient && *retries > 0 => *retries -= 1,
                 result => return Some(result.map_err(|failure| failure.error)),
             }
+            self.first_try.get_or_insert(began);
             None
         }
     }

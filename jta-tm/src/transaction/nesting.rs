@@ -28,6 +28,8 @@ pub(super) struct Nesting {
     pub(super) latest: u32,
     /// No scope with a higher number has been undone.
     pub(super) undone_up_to: u32,
+    /// No scope with a higher number was open when the transaction last lost to other work.
+    pub(super) conflict_up_to: u32,
     /// The transaction's mark for rollback is the innermost scope's alone, and goes with its work.
     pub(super) marked: bool,
     /// Somebody is setting or ending savepoints.

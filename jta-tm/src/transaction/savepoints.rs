@@ -380,11 +380,9 @@ impl Tx {
 
     pub(super) fn mark_from_locked(&self, inner: &mut Inner, level: u32, reason: Error) {
         // A pool marks the transaction that has lost a deadlock, and that loses as a whole.
-        let is_own = level != 0
-            && inner
-                .rare
-                .as_ref()
-                .is_some_and(|rare| rare.nesting.innermost() == level && rare.conflict.is_none());
+        let is_own = inner.rare.as_ref().is_some_and(|rare| {
+            rare.nesting.innermost() == level && level > rare.nesting.conflict_up_to
+        });
         if !is_own {
             self.mark_locked(inner, reason);
         } else if inner.rollback_cause.is_none() {

@@ -233,7 +233,11 @@ impl Tx {
     }
 
     pub(crate) fn note_conflict(&self, conflict: Error) {
-        let _earlier = self.inner.lock().rare.get_or_insert_default().conflict.replace(conflict);
+        let mut inner = self.inner.lock();
+        let rare = inner.rare.get_or_insert_default();
+        rare.nesting.conflict_up_to = rare.nesting.latest;
+        let _earlier = rare.conflict.replace(conflict);
+        drop(inner);
     }
 
     /// Whether its user has ended it, or is doing so. One that the manager aborted still waits for

@@ -149,6 +149,29 @@ fn a_mark_from_outside_or_a_timeout_is_not_lifted() {
 }
 
 #[test]
+fn a_transaction_that_a_pool_makes_lose_inside_a_scope_loses_as_a_whole() {
+    for loses_inside in [false, true] {
+        let shop = Shop::new();
+        let tm = &shop.rig.tm;
+        let lose = |now| {
+            let conflict = Error::new(ErrorKind::Rollback, "the pool is deadlocked");
+            if now {
+                tm.note_conflict(&tm.transaction().unwrap().id(), &conflict);
+            }
+        };
+        let result = tm.run(|| {
+            lose(!loses_inside);
+            let _ = shop.nested(|| {
+                lose(loses_inside);
+                Ok(tm.set_rollback_only()?)
+            });
+            Ok::<_, Error>(())
+        });
+        assert_eq!(result.is_err_and(|error| error.is_transient()), loses_inside);
+    }
+}
+
+#[test]
 fn a_resource_without_savepoints_is_refused_by_name_before_any_work() {
     let shop = Shop::new();
     let (tm, queue) = (&shop.rig.tm, shop.rig.resource("queue"));

@@ -126,7 +126,7 @@ fn each_try_starts_from_the_same_arguments() {
 mod tasks {
     use std::cell::Cell;
 
-    use jta_tm::BoxFuture;
+    use async_trait::async_trait;
     use tokio::task::yield_now;
 
     use super::*;
@@ -156,23 +156,20 @@ mod tasks {
         }
     }
 
+    #[async_trait]
     trait Checkout {
-        fn boxed(&self) -> BoxFuture<'_, Result<Status>>;
-
-        #[transactional(manager = tm)]
-        fn provided(tm: Manager) -> impl Future<Output = Result<Status>> + Send {
-            async move { Ok(tm.status()) }
-        }
+        async fn check_out(&mut self, note: String, tries: &mut u32) -> Result<String>;
     }
 
+    #[async_trait]
     impl Checkout for Till {
-        /// This is the form that `async_trait` gives a method.
-        #[transactional(manager = self.tm)]
-        fn boxed(&self) -> BoxFuture<'_, Result<Status>> {
-            Box::pin(async move {
-                let own = self;
-                own.write().map(|()| own.tm.status())
-            })
+        #[transactional(manager = self.tm, retries = 1)]
+        async fn check_out(&mut self, mut note: String, tries: &mut u32) -> Result<String> {
+            self.write()?;
+            *tries += 1;
+            self.sold.push(*tries);
+            note.push('!');
+            Ok(note)
         }
     }
 
@@ -204,11 +201,18 @@ mod tasks {
     }
 
     #[tokio::test]
-    async fn a_body_that_is_one_async_block_runs_in_the_transaction() {
+    async fn a_method_under_async_trait_and_a_body_that_is_one_async_block_work_too() {
+        #[transactional(manager = tm)]
+        #[allow(clippy::manual_async_fn, reason = "this form is under test")]
+        fn status(tm: Manager) -> impl Future<Output = Result<Status>> + Send {
+            async move { Ok(tm.status()) }
+        }
+
         let rig = Rig::new();
-        let till = Till::new(&rig);
-        assert_eq!(till.boxed().await.unwrap(), Status::Active);
-        assert_eq!(completion(&till.source), "commit(ONE_PHASE)");
-        assert_eq!(Till::provided(rig.tm.clone()).await.unwrap(), Status::Active);
+        let mut till = Till::new(&rig);
+        till.source.once(Method::Commit, XaCode::RB_DEADLOCK);
+        assert_eq!(till.check_out("paid".to_owned(), &mut 0).await.unwrap(), "paid!");
+        assert_eq!(till.sold, [1, 2]);
+        assert_eq!(status(rig.tm.clone()).await.unwrap(), Status::Active);
     }
 }

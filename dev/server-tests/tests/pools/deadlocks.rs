@@ -166,6 +166,21 @@ fn pools_on_two_databases_of_one_mariadb_know_each_others_sessions() {
 
 #[test]
 fn a_retry_keeps_its_age_and_so_wins_against_one_that_began_before_it() {
+    a_retry_keeps_its_age(|tm, work| tm.scope(Attribute::Required).run_retrying(1, work));
+}
+
+#[test]
+fn a_retry_of_a_transactional_async_function_keeps_its_age() {
+    #[jta_tm::transactional(manager = tm, retries = 1)]
+    async fn retry(tm: &Manager, work: &mut dyn FnMut() -> Outcome) -> Outcome {
+        work()
+    }
+
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    a_retry_keeps_its_age(|tm, work| runtime.block_on(retry(tm, work)));
+}
+
+fn a_retry_keeps_its_age(retry: impl Fn(&Manager, &mut dyn FnMut() -> Outcome) -> Outcome) {
     let (tm, stores) = (manager(), [Store::redb(), Store::redb()]);
     let [a, b] = stores.each_ref().map(|store| Bank::new(&tm, store, 8));
     let (oldest_holds, first_round, second_round) =
@@ -190,7 +205,7 @@ fn a_retry_keeps_its_age_and_so_wins_against_one_that_began_before_it() {
             })
         });
         oldest_holds.wait();
-        let retried = tm.scope(Attribute::Required).run_retrying(1, || {
+        let retried = retry(&tm, &mut || {
             tries += 1;
             b.lock(tries)?;
             match tries {

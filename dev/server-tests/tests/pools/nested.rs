@@ -1,5 +1,6 @@
 //! `Attribute::Nested` on the real servers.
 
+use std::io::Write;
 use std::sync::Barrier;
 use std::thread;
 
@@ -8,7 +9,7 @@ use jta_mysql::MySqlSource;
 use jta_postgres::{IsolationLevel, PgSource};
 use jta_servers::{Database, Fault, MariaDb, MySql, Settings};
 use jta_sqlx::sqlx;
-use jta_tm::{Attribute, Manager, Status, UserTransaction};
+use jta_tm::{Attribute, Cause, Error, Manager, Status, UserTransaction};
 
 use crate::async_bank::{AsyncBank, Driver};
 use crate::bank::{Bank, manager, pool};
@@ -76,9 +77,9 @@ fn a_failed_statement_leaves_the_branch_usable(store: Store) {
 }
 
 #[test]
-#[ignore = "starts two more servers; scripts/matrix runs it"]
+#[ignore = "starts a server of its own; scripts/matrix runs it"]
 fn mysql_and_a_binary_log_change_nothing() {
-    let (mysql, mariadb) = (MySql::start(), MariaDb::start_with(Settings::new().binary_log()));
+    let (mysql, mariadb) = (MySql::shared(), MariaDb::start_with(Settings::new().binary_log()));
     let databases: [&dyn Fn() -> Database; 2] = [&|| mysql.database(), &|| mariadb.database()];
     for database in databases {
         let store = || Store::MariaDb(with_schema(database()));
@@ -171,6 +172,48 @@ fn a_deadlock_inside_runs_the_whole_transaction_again(store: Store) {
     });
     assert!(a + b > 2, "one of them has lost");
     assert_eq!(store.entries(), [10 + a, 20 + b]);
+}
+
+#[test]
+fn the_victim_of_a_deadlock_across_servers_does_not_go_on_after_its_scope() {
+    let (tm, stores) = (manager(), [Store::postgres(), Store::mariadb()]);
+    let (banks, both_hold) = (stores.each_ref().map(|it| Bank::new(&tm, it, 2)), Barrier::new(2));
+    let cross = |first: usize| {
+        tm.run(|| {
+            banks[first].insert(1)?;
+            let _ = nested(&tm, || {
+                banks[first].lock(1)?;
+                both_hold.wait();
+                banks[1 - first].lock(1)
+            });
+            Outcome::Ok(())
+        })
+    };
+    let results = thread::scope(|scope| {
+        [0, 1].map(|first| scope.spawn(move || cross(first))).map(|thread| thread.join().unwrap())
+    });
+    let committed = stores.each_ref().map(|store| !store.entries().is_empty());
+    assert_eq!(results.each_ref().map(Result::is_ok), committed);
+    let [victim] = &Vec::from_iter(results.into_iter().filter_map(Result::err))[..] else {
+        panic!("exactly one loses");
+    };
+    assert_eq!(victim.downcast_ref::<Error>().unwrap().cause(), Some(Cause::Deadlock));
+}
+
+#[test]
+fn an_open_copy_refuses_the_scope_and_the_transaction_goes_on() {
+    let (tm, store) = (manager(), Store::postgres());
+    let bank = pool(&tm, 1, PgSource::new(store.database().url()).unwrap());
+    let work = || {
+        let mut client = bank.get()?;
+        let mut copy = client.copy_in("COPY entry FROM STDIN")?;
+        copy.write_all(b"1\n")?;
+        assert_fails(nested(&tm, || unreachable!()), "COPY FROM STDIN is still open");
+        copy.finish()?;
+        Outcome::Ok(())
+    };
+    tm.run(work).unwrap();
+    assert_eq!(store.entries(), [1]);
 }
 
 #[test]

@@ -12,8 +12,8 @@ use jta_xa::{
 
 use super::answers::{rolled_back, unknown};
 use super::terminator::Terminator;
+use crate::api::ending::Participation;
 use crate::api::manager::Manager;
-use crate::api::scope::Participation;
 use crate::platform::Mutex;
 use crate::transaction::{Import, Tx};
 
