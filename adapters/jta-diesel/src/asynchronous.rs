@@ -133,9 +133,9 @@ macro_rules! asynchronous {
             };
 
             impl SimpleAsyncConnection for $client {
-                async fn batch_execute(&mut self, sql: &str) -> QueryResult<()> {
+                fn batch_execute(&mut self, sql: &str) -> impl Future<Output = QueryResult<()>> + Send {
                     // With a failed commit this manager stops counting the level by itself.
-                    self.core.batch::<$backend>(sql).await
+                    self.core.batch::<$backend>(sql)
                 }
             }
 

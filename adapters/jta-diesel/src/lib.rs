@@ -131,7 +131,8 @@
 //! variables and password file are not read.
 //!
 //! With `async-mysql`, the driver's own parameters are `compression`, `enable_cleartext_plugin`,
-//! `max_allowed_packet`, `tcp_keepalive` and `tcp_nodelay`.
+//! `max_allowed_packet`, `tcp_keepalive` and `tcp_nodelay`. That driver checks the host's name
+//! under `VERIFY_CA` too.
 
 #[cfg(any(feature = "async-postgres", feature = "async-mysql"))]
 mod asynchronous;

@@ -87,11 +87,19 @@ impl<W: Wire> Core<W> {
     }
 
     /// `batch_execute`, for the transaction manager and for the application.
-    pub(crate) async fn batch<DB: Dialect>(&mut self, sql: &str) -> QueryResult<()>
+    pub(crate) fn batch<DB: Dialect>(&mut self, sql: &str) -> impl Future<Output = QueryResult<()>>
     where
         W: Driver<DB>,
     {
+        // Taken now, or a future that is never polled would leave it to the application's next call.
         let step = self.observer.step.take();
+        self.batch_as::<DB>(step, sql)
+    }
+
+    async fn batch_as<DB: Dialect>(&mut self, step: Option<Step>, sql: &str) -> QueryResult<()>
+    where
+        W: Driver<DB>,
+    {
         self.shared().started(&StrQueryHelper::new(sql));
         let result = match step {
             None => W::batch(&self.client, sql).await,

@@ -8,6 +8,7 @@ use diesel::connection::InstrumentationEvent;
 use diesel::result::DatabaseErrorKind::{ClosedConnection, UniqueViolation};
 use diesel::result::Error::{NotFound, RollbackTransaction};
 use diesel::{insert_into, sql_query, update};
+use jta_tm::Attribute::Nested;
 
 use super::of_the_server::{SLEEP, TIME_ZONE};
 use super::*;
@@ -90,6 +91,38 @@ fn transaction_is_a_savepoint_inside_a_global_one_and_a_plain_one_outside() {
         database.sql("DELETE FROM item");
         nest!(&mut wait!(pool.get())?);
         assert_eq!(ids(&database), "1 3 4");
+        Ok(())
+    });
+}
+
+#[test]
+fn transaction_and_a_nested_scope_nest_in_either_order() {
+    case!({
+        let (tm, database) = set_up(Server::shared().database());
+        let pool = wait!(Pool::new(&tm, "a", Source::new(database.url())?))?;
+        global!(tm, {
+            let conn = &mut wait!(pool.get())?;
+            let undone = global!(tm.scope(Nested), {
+                wait!(conn.transaction(work!(|conn| { add!(conn, 1) })))?;
+                Err("no".into())
+            });
+            fails(undone, "no");
+            for (id, keeps) in [(10, true), (20, false)] {
+                let outer = wait!(conn.transaction(work!(|conn| {
+                    add!(conn, id)?;
+                    let failed = global!(tm.scope(Nested), {
+                        add!(conn, id + 1)?;
+                        Ok(add!(conn, id).map(drop)?)
+                    });
+                    let kept = global!(tm.scope(Nested), { Ok(add!(conn, id + 2).map(drop)?) });
+                    assert!(failed.is_err() && kept.is_ok(), "{kept:?}");
+                    if keeps { Ok(()) } else { Err(RollbackTransaction) }
+                })));
+                assert_eq!(outer.is_ok(), keeps);
+            }
+            Ok(())
+        })?;
+        assert_eq!(ids(&database), "10 12");
         Ok(())
     });
 }

@@ -147,7 +147,12 @@ fn the_builders_modes_hold_or_are_refused() {
             wait!(conn.build_transaction().repeatable_read().run(work!(|conn| { add!(conn, 3) })))?;
             Ok(())
         })?;
-        assert_eq!(ids(&database), "3");
+        global!(tm.scope(Required).isolation_level(IsolationLevel::Serializable), {
+            let conn = &mut wait!(pool.get())?;
+            wait!(conn.build_transaction().serializable().run(work!(|conn| { add!(conn, 4) })))?;
+            Ok(())
+        })?;
+        assert_eq!(ids(&database), "3 4");
         Ok(())
     });
 }
