@@ -94,10 +94,9 @@
 //! | inside one | a savepoint | its work, and the global transaction goes on |
 //!
 //! Inside a global transaction, a `BEGIN`, `COMMIT` or `ROLLBACK` that you send as text is refused.
-//! The global transaction can only roll back after any of these:
+//! The global transaction can only roll back in two cases:
 //!
 //! - A `transaction` call was cancelled, panicked, or is still open at the commit.
-//! - Its closure returned `Ok` on PostgreSQL although a statement in it had failed.
 //! - It failed after another client of the same pool had run a statement inside it. The clients
 //!   share a session, so the savepoint would undo that work too. Pass the connection down instead.
 //!

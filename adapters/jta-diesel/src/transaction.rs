@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use diesel::QueryResult;
 use diesel::connection::{Instrumentation, InstrumentationEvent, StrQueryHelper};
-use diesel::result::{DatabaseErrorKind, Error};
-use jta_sql::{Client, OwnedTransaction, Savepoint, Server, Wire};
+use diesel::result::Error;
+use jta_sql::{Client, NestedTransaction, Savepoint, Server, Wire};
 use jta_xa::{XaCode, XaError};
 
 use crate::driver::{Dialect, Driver};
@@ -48,13 +48,13 @@ impl Instrumentation for Observer {
     }
 }
 
-/// An open `transaction` call. Dropping one makes sure that its work never commits.
+/// An open `transaction` call.
 enum Level<W: Wire> {
+    /// Dropping it rolls the whole global transaction back. After a cancelled call the client's
+    /// further statements run inside the savepoint, and would be lost silently with it.
     Savepoint(Savepoint<W>),
-    Local(OwnedTransaction<W>),
-    /// A savepoint in the local transaction. No other client has the session, so diesel's own
-    /// statements will do.
-    Inner,
+    /// A local transaction, or a savepoint in one.
+    Local(NestedTransaction),
 }
 
 /// The part of a client that is the same for diesel and diesel-async.
@@ -82,8 +82,14 @@ impl<W: Wire> Core<W> {
 
     /// Gives up the open transactions, and returns what must run before a pool gets the connection.
     pub(crate) fn release(&mut self) -> Option<jta_xa::BoxFuture<'static, ()>> {
-        self.levels.clear();
-        self.client.release()
+        let (outermost, release) = (self.levels.drain(..).next(), self.client.release());
+        let Some((_, Level::Local(transaction))) = outermost else { return release };
+        Some(Box::pin(async move {
+            Level::<W>::Local(transaction).roll_back().await;
+            if let Some(release) = release {
+                release.await;
+            }
+        }))
     }
 
     /// `batch_execute`, for the transaction manager and for the application.
@@ -104,18 +110,20 @@ impl<W: Wire> Core<W> {
         let result = match step {
             None => W::batch(&self.client, sql).await,
             Some(Step::Begin(depth)) => {
-                let level = Self::begin(&self.client, self.levels.is_empty(), sql).await;
+                let level = Self::begin(&self.client, sql).await;
                 level.map(|level| self.levels.push((depth, level)))
             }
             Some(Step::Commit(depth)) => match self.take(depth) {
-                Some(level) => level.commit(&self.client, sql).await,
+                Some(level) => level.commit::<DB>().await,
                 None => Err(Error::NotInTransaction),
             },
             // After a commit that has failed, the level is gone already.
-            Some(Step::Rollback(depth)) => match self.take(depth) {
-                Some(level) => level.roll_back(&self.client, sql).await,
-                None => Ok(()),
-            },
+            Some(Step::Rollback(depth)) => {
+                if let Some(level) = self.take(depth) {
+                    level.roll_back().await;
+                }
+                Ok(())
+            }
         };
         self.shared().finished(&StrQueryHelper::new(sql), result)
     }
@@ -127,26 +135,25 @@ impl<W: Wire> Core<W> {
         self.levels.pop().map(|(_, level)| level)
     }
 
-    async fn begin<DB: Dialect>(client: &Client<W>, first: bool, sql: &str) -> QueryResult<Level<W>>
+    async fn begin<DB: Dialect>(client: &Client<W>, sql: &str) -> QueryResult<Level<W>>
     where
         W: Driver<DB>,
     {
         let modes = sql.strip_prefix(BEGIN_WITH_MODES).filter(|_| W::SERVER == Server::Postgres);
         let plain = modes.is_some() || sql == "BEGIN" || sql.starts_with("SAVEPOINT ");
-        let level = match client.is_enlisted() {
-            true if plain => Level::Savepoint(client.savepoint().await.map_err(refused)?),
-            true => return Err(modes_refused(sql)),
-            false if first => {
-                Level::Local(client.begin_owned((!plain).then_some(sql)).await.map_err(refused)?)
-            }
-            false => W::batch(client, sql).await.map(|()| Level::Inner)?,
+        let level = match (client.is_enlisted(), plain) {
+            (true, true) => client.savepoint().await.map(Level::Savepoint),
+            (true, false) => return Err(modes_refused(sql)),
+            (false, true) => client.begin_nested(None, None).await.map(Level::Local),
+            (false, false) => client.begin_with(sql).await.map(Level::Local),
         };
+        let level = level.map_err(refused)?;
         let Some(modes) = modes.filter(|modes| !modes.is_empty()) else { return Ok(level) };
         // In a savepoint the server takes READ ONLY, and modes that the transaction has anyway.
         let Err(error) = W::batch(client, &format!("SET TRANSACTION{modes}")).await else {
             return Ok(level);
         };
-        level.roll_back(client, "").await?;
+        level.roll_back().await;
         let too_late = matches!(&error, Error::DatabaseError(_, information)
             if information.sqlstate() == "25001".parse().ok()
                 || information.sqlstate() == "0A000".parse().ok());
@@ -163,40 +170,23 @@ fn modes_refused(sql: &str) -> Error {
 }
 
 impl<W: Wire> Level<W> {
-    async fn commit<DB: Dialect>(self, client: &Client<W>, sql: &str) -> QueryResult<()>
-    where
-        W: Driver<DB>,
-    {
+    async fn commit<DB: Dialect>(self) -> QueryResult<()> {
         match self {
-            Self::Savepoint(savepoint) => savepoint.release().await.map_err(refused),
+            Self::Savepoint(savepoint) => match savepoint.check_releasable() {
+                Ok(()) => savepoint.release().await.map_err(refused),
+                // The closure has ignored an error of PostgreSQL. The outer work may still go on.
+                Err(error) => savepoint.rollback().await.and(Err(error)).map_err(not_committed::<DB>),
+            },
             Self::Local(transaction) => transaction.commit().await.map_err(not_committed::<DB>),
-            Self::Inner => {
-                let released = W::batch(client, sql).await;
-                // On PostgreSQL a failed statement stops the release, and the outer may still go on.
-                if released.is_err() {
-                    let name = sql.strip_prefix("RELEASE ").unwrap_or(sql);
-                    self.roll_back(client, &format!("ROLLBACK TO {name}")).await?;
-                }
-                released
-            }
         }
     }
 
-    /// Succeeds if the level's work can never commit. An error from here would take the place of
-    /// the application's own, which may be the conflict that it wants to retry.
-    async fn roll_back<DB: Dialect>(self, client: &Client<W>, sql: &str) -> QueryResult<()>
-    where
-        W: Driver<DB>,
-    {
-        use DatabaseErrorKind::{ClosedConnection, SerializationFailure};
-        match self {
-            // If either fails, the whole transaction can only roll back.
-            Self::Savepoint(savepoint) => savepoint.rollback().await.or(Ok(())),
-            Self::Local(transaction) => transaction.rollback().await.or(Ok(())),
-            Self::Inner => match W::batch(client, sql).await {
-                Err(Error::DatabaseError(ClosedConnection | SerializationFailure, _)) => Ok(()),
-                result => result,
-            },
-        }
+    /// If this fails, the work can never commit either. Its error would take the place of the
+    /// application's own, which may be the conflict that it wants to retry.
+    async fn roll_back(self) {
+        let _ = match self {
+            Self::Savepoint(savepoint) => savepoint.rollback().await,
+            Self::Local(transaction) => transaction.rollback().await,
+        };
     }
 }

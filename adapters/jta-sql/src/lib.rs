@@ -78,7 +78,7 @@ pub use jta_xa;
 pub use jta_xa::IsolationLevel;
 pub use lexer::mysql_placeholders;
 pub use loan::Loan;
-pub use local::{AsyncLocalTransaction, LocalTransaction, OwnedTransaction};
+pub use local::{AsyncLocalTransaction, LocalTransaction};
 pub use nested::NestedTransaction;
 pub use password::PasswordProvider;
 #[cfg(feature = "tokio")]

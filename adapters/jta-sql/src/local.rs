@@ -6,7 +6,6 @@ use jta_xa::{BoxFuture, XaCode, XaError, XaResult};
 
 use crate::branch::{Local, rollback_error};
 use crate::client::Binding;
-use crate::effect::Effect;
 use crate::{Client, Failure, Runner, Server, Wire};
 
 /// An open local transaction, whatever its driver.
@@ -62,21 +61,6 @@ impl<W: Wire> Client<W> {
         Self(Arc::<Binding<W>>::clone(&self.0))
     }
 
-    /// Begins a local transaction for an ORM, whose guard cannot borrow the client. `sql` replaces
-    /// the usual statement.
-    ///
-    /// # Errors
-    /// `XAER_PROTO` if the client belongs to a global transaction; `XAER_OUTSIDE` if a local one is
-    /// open; `XAER_INVAL` if `sql` begins none; `XAER_RMERR` if the server refuses; `XAER_RMFAIL`.
-    pub async fn begin_owned(&self, sql: Option<&str>) -> XaResult<OwnedTransaction<W>> {
-        let begins = |effect: Effect| effect.begins && !effect.ends;
-        if sql.is_some_and(|sql| !begins(Effect::of(W::SERVER, sql))) {
-            return Err(XaError::new(XaCode::INVAL, "the statement begins no transaction"));
-        }
-        self.begin(sql).await?;
-        Ok(OwnedTransaction(self.share()))
-    }
-
     pub(crate) async fn begin(&self, sql: Option<&str>) -> XaResult<()> {
         self.0.connection.verify_local().await?;
         let local = self.0.connection.table().local;
@@ -93,41 +77,6 @@ impl<W: Wire> Client<W> {
         let mut table = self.0.connection.table();
         (table.local_transaction, table.local_declared) = (Some(Ok(())), Default::default());
         Ok(())
-    }
-}
-
-/// The local transaction of an ORM. Dropping it does not wait: the rollback goes before the
-/// connection's next statement, or comes with its close.
-#[must_use = "dropping a transaction rolls it back"]
-pub struct OwnedTransaction<W: Wire>(Client<W>);
-
-impl<W: Wire> OwnedTransaction<W> {
-    /// Commits.
-    ///
-    /// # Errors
-    /// `XA_RB*` if the server refused and rolled back; `XAER_RMFAIL` if its answer was lost.
-    pub async fn commit(self) -> XaResult<()> {
-        self.0.end(true).await
-    }
-
-    /// Rolls back.
-    ///
-    /// # Errors
-    /// `XAER_RMFAIL` if the connection is lost, which rolls back too.
-    pub async fn rollback(self) -> XaResult<()> {
-        self.0.end(false).await
-    }
-}
-
-impl<W: Wire> Drop for OwnedTransaction<W> {
-    fn drop(&mut self) {
-        self.0.abandon();
-    }
-}
-
-impl<W: Wire> fmt::Debug for OwnedTransaction<W> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("OwnedTransaction").field(&self.0).finish()
     }
 }
 

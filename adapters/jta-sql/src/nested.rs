@@ -7,6 +7,7 @@ use jta_xa::{BoxFuture, Characteristics, XaCode, XaError, XaResult};
 
 use crate::branch::{Local, rollback_error};
 use crate::dialect::Sql;
+use crate::effect::Effect;
 use crate::local::Open;
 use crate::savepoint::{Name, Step};
 use crate::session::SessionGuard;
@@ -67,6 +68,18 @@ impl<W: Wire> Client<W> {
             Level::Local(self.share())
         };
         Ok(NestedTransaction(Box::new(Unended(Some(begun)))))
+    }
+
+    /// Begins a local transaction with the application's own statement.
+    ///
+    /// # Errors
+    /// `XAER_INVAL` if `sql` begins none; `XAER_OUTSIDE` if one is open; or why it may not run.
+    pub async fn begin_with(&self, sql: &str) -> XaResult<NestedTransaction> {
+        if !matches!(Effect::of(W::SERVER, sql), Effect { begins: true, ends: false, .. }) {
+            return Err(XaError::new(XaCode::INVAL, "the statement begins no transaction"));
+        }
+        self.begin(Some(sql)).await?;
+        Ok(NestedTransaction(Box::new(Unended(Some(Level::Local(self.share()))))))
     }
 
     /// A savepoint has the isolation level and the access mode of its transaction.

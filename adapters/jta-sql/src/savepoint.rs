@@ -301,7 +301,10 @@ impl<W: Wire> Savepoint<W> {
     }
 
     /// Fails if an error has aborted the branch, which only a rollback can mend.
-    pub(crate) fn check_releasable(&self) -> XaResult<()> {
+    ///
+    /// # Errors
+    /// That error.
+    pub fn check_releasable(&self) -> XaResult<()> {
         self.client.with_branch(|branch| branch.aborted.clone().map_or(Ok(()), Err))
     }
 

@@ -26,9 +26,12 @@ macro_rules! on {
         }
     };
     (@group postgres $test:ident) => {
+        on!(@group Postgres $test);
+        on!(@group TokioPostgres $test);
         on!(@group SqlxPostgres $test);
     };
     (@group mariadb $test:ident) => {
+        on!(@group MySql $test);
         on!(@group SqlxMySql $test);
     };
     // A test for one of the adapters also runs on what is built on that adapter.
@@ -37,8 +40,17 @@ macro_rules! on {
     };
     (@group SqlxMySql $test:ident) => {
         on!(@tests $test on_sqlx: RawMySql SeaOrmMySql);
+        on!(@tests $test on_diesel: DieselAsyncMySql);
     };
-    (@group $other:ident $test:ident) => {};
+    (@group Postgres $test:ident) => {
+        on!(@tests $test on_diesel: DieselPostgres);
+    };
+    (@group TokioPostgres $test:ident) => {
+        on!(@tests $test on_diesel: DieselAsyncPostgres);
+    };
+    (@group MySql $test:ident) => {
+        on!(@tests $test on_diesel: DieselMySql);
+    };
     (@tests $test:ident $module:ident: $($driver:ident)*) => {$(
         #[test]
         fn $driver() {
@@ -47,6 +59,8 @@ macro_rules! on {
     )*};
 }
 
+mod diesel_connections;
+mod on_diesel;
 mod on_sqlx;
 
 #[path = "../../../server-tests/tests/sql/clients.rs"]

@@ -42,7 +42,7 @@ fn runtime() -> tokio::runtime::Runtime {
     tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap()
 }
 
-fn drop_at_every_wait<S>(rig: &Rig, source: &S)
+pub(crate) fn drop_at_every_wait<S>(rig: &Rig, source: &S)
 where
     S: AsyncXaDataSource<Connection: AsyncXaConnection<Client: AsyncClient>>,
 {
@@ -71,7 +71,7 @@ where
     }
 }
 
-fn drop_a_stuck_statement<S>(rig: &Rig, source: &S)
+pub(crate) fn drop_a_stuck_statement<S>(rig: &Rig, source: &S)
 where
     S: AsyncXaDataSource<Connection: AsyncXaConnection<Client: AsyncClient>>,
 {

@@ -73,7 +73,7 @@ fn required_tls_never_falls_back_to_plain_text(driver: Driver) {
     }
 }
 
-fn check_tls(drivers: &[Driver], server: &Server, url: &str) {
+pub(crate) fn check_tls(drivers: &[Driver], server: &Server, url: &str) {
     let certificates = server.certificates();
     let (right, wrong) = (certificates.ca.display(), certificates.wrong_ca.display());
     for driver in drivers {
@@ -114,6 +114,7 @@ fn check_tls(drivers: &[Driver], server: &Server, url: &str) {
         // The same address, under a name that the certificate lacks.
         let (url, alias) = match driver {
             Driver::MySql => continue,
+            Driver::Orm(orm) if !orm.postgres => continue,
             Driver::SqlxMySql => (url.to_owned(), "tls-sni-servername=other.invalid"),
             _ => (url.replace("127.0.0.1", "other.invalid"), "hostaddr=127.0.0.1"),
         };

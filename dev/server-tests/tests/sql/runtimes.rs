@@ -17,7 +17,7 @@ fn current_thread() -> Runtime {
     Builder::new_current_thread().enable_all().build().unwrap()
 }
 
-fn check<S>(driver: Driver, new: fn(String) -> XaResult<S>)
+pub(crate) fn check<S>(driver: Driver, new: fn(String) -> XaResult<S>)
 where
     S: AsyncXaDataSource<Connection: AsyncXaConnection<Client: AsyncClient>>,
 {

@@ -62,12 +62,12 @@ fn a_statement_fails_if_more_than_64_mib_of_a_stream_are_unread(driver: Driver) 
     let (connection, xid) = (rig.connect(), xid());
     connection.start(&xid, Flags::NONE).unwrap();
     let mut reader = connection.client(Gate::open());
-    let mut rows = reader.rows(&numbers(driver, 70, 1 << 20)).unwrap();
+    let mut rows = reader.rows(&numbers(driver, 7000, 10 << 10)).unwrap();
     rows.next().unwrap().unwrap();
     fails(connection.run(&insert(&key)), "more than 64 MiB unread");
-    assert_eq!(rows.by_ref().take(10).map(Result::unwrap).count(), 10);
+    assert_eq!(rows.by_ref().take(1000).map(Result::unwrap).count(), 1000);
     connection.run(&insert(&key)).unwrap();
-    assert_eq!(rows.map(Result::unwrap).count(), 59);
+    assert_eq!(rows.map(Result::unwrap).count(), 5999);
     commit(&connection, &xid).unwrap();
     assert!(rig.has(&key));
 }

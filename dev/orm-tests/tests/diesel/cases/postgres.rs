@@ -113,6 +113,26 @@ fn errors_have_their_details_and_one_at_the_commit_is_never_missed() {
 }
 
 #[test]
+fn an_error_that_a_closure_ignores_undoes_that_transaction_alone() {
+    case!({
+        let (tm, database) = set_up(Server::shared().database());
+        let pool = wait!(Pool::new(&tm, "a", Source::new(database.url())?))?;
+        global!(tm, {
+            let conn = &mut wait!(pool.get())?;
+            let ignores = wait!(conn.transaction(work!(|conn| {
+                add!(conn, 1)?;
+                Ok(add!(conn, 1).is_ok())
+            })));
+            assert_eq!(kind(&ignores), Some(UniqueViolation));
+            wait!(conn.transaction(work!(|conn| { add!(conn, 2) })))?;
+            Ok(())
+        })?;
+        assert_eq!(ids(&database), "2");
+        Ok(())
+    });
+}
+
+#[test]
 fn the_builders_modes_hold_or_are_refused() {
     case!({
         let (tm, database) = set_up(Server::shared().database());
