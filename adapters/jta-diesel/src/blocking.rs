@@ -1,9 +1,11 @@
 //! diesel's traits for a blocking client.
 
-/// Declares a source, a connection and a client, which is a connection to diesel.
+/// Declares a source, a connection and a client, which is a connection to diesel. `as_declared`
+/// converts rows to the types that their query declares.
 macro_rules! blocking {
     (
-        backend = $backend:ty, wire = $wire:ty, runner = $runner:ty, row = $row:ty, new = $new:expr;
+        backend = $backend:ty, wire = $wire:ty, runner = $runner:ty, row = $row:ty, new = $new:expr
+        $(, as_declared = $as_declared:ident)?;
         $(#[$source_docs:meta])* pub struct $source:ident;
         $(#[$connection_docs:meta])* pub struct $connection:ident;
         $(#[$client_docs:meta])* pub struct $client:ident;
@@ -127,8 +129,10 @@ macro_rules! blocking {
                 fn load<'conn, 'query, T>(&'conn mut self, source: T) -> QueryResult<Cursor>
                 where
                     T: diesel::query_builder::Query + QueryFragment<$backend> + QueryId + 'query,
+                    $backend: diesel::expression::QueryMetadata<T::SqlType>,
                 {
-                    self.read_rows(&source, TypeId::of::<Mode>() != TypeId::of::<DefaultLoadingMode>())
+                    let may_stream = TypeId::of::<Mode>() != TypeId::of::<DefaultLoadingMode>();
+                    self.read_rows(&source, may_stream)$(.map($as_declared::<$backend, T::SqlType>))?
                 }
             }
 

@@ -66,12 +66,12 @@ pub(crate) fn failed<DB: Dialect>(failure: &Failure) -> Error {
     Error::DatabaseError(kind, Box::new(Information { message, state, ..Information::default() }))
 }
 
-/// A statement that the adapter has refused or stopped.
+/// A statement that the adapter has refused or stopped. It is never a `SerializationFailure`: a loop
+/// that retries those would spin in a global transaction that can only roll back.
 pub(crate) fn refused(error: impl Into<XaError>) -> Error {
     let error = error.into();
     let kind = match error.code() {
         XaCode::RM_FAIL | XaCode::RB_COMM_FAIL => DatabaseErrorKind::ClosedConnection,
-        code if code.is_transient() => DatabaseErrorKind::SerializationFailure,
         _ => DatabaseErrorKind::UnableToSendCommand,
     };
     Error::DatabaseError(kind, Box::new(error.to_string()))

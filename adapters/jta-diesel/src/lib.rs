@@ -100,8 +100,9 @@
 //! - It failed after another client of the same pool had run a statement inside it. The clients
 //!   share a session, so the savepoint would undo that work too. Pass the connection down instead.
 //!
-//! A deadlock or a serialization failure reaches your code as it does on diesel's own connection,
-//! and the manager's `run_retrying` runs the work again.
+//! A deadlock or a serialization failure reaches your code as it does on diesel's own connection.
+//! After a `SerializationFailure` inside a global transaction, your own loop's next try is refused:
+//! only the manager's `run_retrying` can run the work again, as a whole.
 //!
 //! # What differs
 //!
@@ -113,13 +114,13 @@
 //! | `execute_returning_id` | It compiles only with diesel's own type. Select `LAST_INSERT_ID()`. |
 //! | notifications, `version`, `cancel_token`, `MultiConnection` | They are absent. |
 //! | pipelining on `&AsyncPgConnection` | It compiles, and the queries take turns. |
-//! | `load_stream`, row-by-row loading | A `SELECT` streams after its first 257 rows. Any other statement is read whole, so that no error at its end is missed. |
+//! | `load_stream`, and PostgreSQL's row-by-row mode | A `SELECT` streams after its first 257 rows. Any other statement is read whole, so that no error at its end is missed. |
+//! | on MySQL, a column of another type than the query declares | The blocking clients convert between text and numbers or times, and from `BIT` to integers. `Numeric` over text, and a time over a number or the reverse, are errors. |
 //! | the events of an instrumentation | Those of connecting and of the statement cache are not sent. |
 //! | the error of a deferred constraint, at the commit | It has its kind, SQLSTATE and message, but not the constraint's name as a field. |
 //!
-//! What the adapter refuses or stops is a `DatabaseError` of the kind `UnableToSendCommand`;
-//! `ClosedConnection` if the connection is lost; or `SerializationFailure` if another try of the
-//! whole transaction may succeed. Cancelling an async query after it was sent closes the connection.
+//! What the adapter refuses or stops is a `DatabaseError` of the kind `UnableToSendCommand`, or
+//! `ClosedConnection` if the connection is lost. Cancelling an async query after it was sent closes the connection.
 //!
 //! # Servers and URLs
 //!

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use diesel::QueryResult;
 use diesel::connection::{Instrumentation, InstrumentationEvent, StrQueryHelper};
 use diesel::result::Error;
-use jta_sql::{Client, NestedTransaction, Savepoint, Server, Wire};
+use jta_sql::{Client, Failure, NestedTransaction, Savepoint, Server, Wire};
 use jta_xa::{XaCode, XaError};
 
 use crate::driver::{Dialect, Driver};
@@ -172,11 +172,14 @@ fn modes_refused(sql: &str) -> Error {
 impl<W: Wire> Level<W> {
     async fn commit<DB: Dialect>(self) -> QueryResult<()> {
         match self {
-            Self::Savepoint(savepoint) => match savepoint.check_releasable() {
-                Ok(()) => savepoint.release().await.map_err(refused),
+            Self::Savepoint(savepoint) => {
+                let Err(error) = savepoint.check_releasable() else {
+                    return savepoint.release().await.map_err(refused);
+                };
                 // The closure has ignored an error of PostgreSQL. The outer work may still go on.
-                Err(error) => savepoint.rollback().await.and(Err(error)).map_err(not_committed::<DB>),
-            },
+                Self::Savepoint(savepoint).roll_back().await;
+                Err(not_committed::<DB>(error))
+            }
             Self::Local(transaction) => transaction.commit().await.map_err(not_committed::<DB>),
         }
     }
@@ -184,9 +187,17 @@ impl<W: Wire> Level<W> {
     /// If this fails, the work can never commit either. Its error would take the place of the
     /// application's own, which may be the conflict that it wants to retry.
     async fn roll_back(self) {
-        let _ = match self {
-            Self::Savepoint(savepoint) => savepoint.rollback().await,
-            Self::Local(transaction) => transaction.rollback().await,
-        };
+        match self {
+            // Another try in the same snapshot would fail again, so the whole transaction must end.
+            Self::Savepoint(savepoint) if has_failed_to_serialize(&savepoint) => drop(savepoint),
+            Self::Savepoint(savepoint) => drop(savepoint.rollback().await),
+            Self::Local(transaction) => drop(transaction.rollback().await),
+        }
     }
+}
+
+fn has_failed_to_serialize<W: Wire>(savepoint: &Savepoint<W>) -> bool {
+    let error = savepoint.check_releasable().err();
+    let failure = error.as_ref().and_then(|error| error.get_ref()?.downcast_ref());
+    matches!(failure, Some(Failure::Refused { state, .. }) if state == "40001")
 }

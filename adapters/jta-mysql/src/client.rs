@@ -65,7 +65,12 @@ async fn connect_plain(
     Ok((connection, role.map(|value: Option<Vec<u8>>| Role::parse(value)).transpose()?))
 }
 
-fn refusal(error: XaError) -> Error {
+/// Whether the server cannot prepare a statement again, or has lost it.
+pub(crate) fn is_stale(error: &Error) -> bool {
+    matches!(error, Error::MySqlError(MySqlError { code: 1615 | 1243, .. }))
+}
+
+pub(crate) fn refusal(error: XaError) -> Error {
     Error::IoError(io::Error::other(error))
 }
 
@@ -168,11 +173,8 @@ pub(crate) fn run<T>(
     let result = connection.and_then(call);
     let outcome = match &result {
         Ok(_) => success,
-        // The server cannot prepare the statement again, or has lost it. Closing it takes it out of
-        // the driver's cache.
-        Err(error @ Error::MySqlError(MySqlError { code: 1615 | 1243, .. }))
-            if prepared.is_some() =>
-        {
+        // Closing the statement takes it out of the driver's cache.
+        Err(error) if prepared.is_some() && is_stale(error) => {
             if let (Ok(wire), Some(prepared)) = (statement.wire(), prepared) {
                 let _ = wire.take(None).and_then(|mut own| own.close(prepared.clone()));
             }

@@ -17,6 +17,7 @@ use jta_sql::{Client, Park};
 use jta_xa::XaError;
 use mysql_common::params::Params;
 
+use super::declared::as_declared;
 use super::{MySqlRow, row_count, source};
 use crate::blocking::blocking;
 use crate::driver::{Answer, Dialect, Driver, Query, Rows};
@@ -24,7 +25,8 @@ use crate::error::{failed, refused};
 use crate::shared::Shared;
 
 blocking! {
-    backend = Mysql, wire = MySqlWire, runner = Park, row = MySqlRow, new = source;
+    backend = Mysql, wire = MySqlWire, runner = Park, row = MySqlRow, new = source,
+    as_declared = as_declared;
 
     /// Opens XA connections to one MariaDB or MySQL database, for diesel's backend `Mysql`. Needs
     /// the feature `mysql`.
@@ -39,7 +41,8 @@ blocking! {
 }
 
 blocking! {
-    backend = Mariadb, wire = MySqlWire, runner = Park, row = MySqlRow, new = source;
+    backend = Mariadb, wire = MySqlWire, runner = Park, row = MySqlRow, new = source,
+    as_declared = as_declared;
 
     /// Opens XA connections to one MariaDB database, for diesel's backend `Mariadb`. Needs the
     /// feature `mysql`.

@@ -6,6 +6,8 @@ pub(crate) mod asynchronous;
 pub(crate) mod blocking;
 #[cfg(feature = "async-mysql")]
 mod config;
+#[cfg(feature = "mysql")]
+mod declared;
 mod parameters;
 mod row;
 #[cfg(feature = "async-mysql")]

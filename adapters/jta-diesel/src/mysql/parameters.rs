@@ -12,8 +12,10 @@ use jta_xa::BoxError;
 use mysql_common::params::Params;
 use mysql_common::value::Value;
 
-/// The most digits after the point that both servers take.
-const MAX_SCALE: i64 = 30;
+/// The most digits after the point that MariaDB takes.
+const MAX_SCALE: i64 = 38;
+/// The same for MySQL.
+const MYSQL_MAX_SCALE: i64 = 30;
 
 pub(super) fn bind<DB: MysqlLikeBackend>(
     query: &dyn QueryFragment<DB>,
@@ -47,7 +49,11 @@ fn cast_decimals(
     let (mut cast, mut copied) = (String::new(), 0);
     for (place, parameter) in places.into_iter().zip(types.iter().zip(values)) {
         if let (MysqlType::Numeric, Some(digits)) = parameter {
-            let scale = scale(str::from_utf8(digits)?)?;
+            let scale = match scale(str::from_utf8(digits)?)? {
+                scale @ ..=MYSQL_MAX_SCALE => scale.to_string(),
+                // Each server runs one of these comments.
+                scale => format!("/*M! {scale} */ /*!80000 {MYSQL_MAX_SCALE} */"),
+            };
             cast += &format!("{} CAST(? AS DECIMAL(65,{scale})) ", &sql[copied..place]);
             copied = place + 1;
         }
@@ -139,7 +145,7 @@ mod tests {
     #[test]
     fn a_cast_keeps_every_digit_that_the_server_can() {
         for (number, digits) in
-            [("12", 0), ("15E-1", 1), ("1.25e+1", 1), ("1e-40", 30), ("1e64", 0)]
+            [("12", 0), ("15E-1", 1), ("1.25e+1", 1), ("1e-40", 38), ("1e64", 0)]
         {
             assert_eq!(scale(number).unwrap(), digits, "{number}");
         }

@@ -78,8 +78,8 @@ fn buffer<'a>(column: &Column, value: &'a Value) -> Option<(MysqlType, Cow<'a, [
     let (kind, bytes) = match *value {
         Value::NULL => return None,
         Value::Bytes(ref bytes) => return Some((string_type(column), Cow::Borrowed(bytes))),
-        Value::Int(number) => integer(column, number.cast_unsigned()),
-        Value::UInt(number) => integer(column, number),
+        Value::Int(number) => integer(column, number.cast_unsigned(), false),
+        Value::UInt(number) => integer(column, number, true),
         Value::Float(number) => (MysqlType::Float, number.to_ne_bytes().to_vec()),
         Value::Double(number) => (MysqlType::Double, number.to_ne_bytes().to_vec()),
         Value::Date(year, month, day, hour, minute, second, micros) => {
@@ -122,7 +122,7 @@ fn buffer<'a>(column: &Column, value: &'a Value) -> Option<(MysqlType, Cow<'a, [
 }
 
 /// A number in the width of its column, from its bits.
-fn integer(column: &Column, bits: u64) -> (MysqlType, Vec<u8>) {
+fn integer(column: &Column, bits: u64, is_unsigned: bool) -> (MysqlType, Vec<u8>) {
     use ColumnType::*;
     use MysqlType::*;
     let (signed, unsigned, bytes) = match column.column_type() {
@@ -135,7 +135,8 @@ fn integer(column: &Column, bits: u64) -> (MysqlType, Vec<u8>) {
         }
         _ => (LongLong, UnsignedLongLong, bits.to_ne_bytes().to_vec()),
     };
-    (if column.flags().contains(ColumnFlags::UNSIGNED_FLAG) { unsigned } else { signed }, bytes)
+    let is_unsigned = is_unsigned || column.flags().contains(ColumnFlags::UNSIGNED_FLAG);
+    (if is_unsigned { unsigned } else { signed }, bytes)
 }
 
 fn string_type(column: &Column) -> MysqlType {

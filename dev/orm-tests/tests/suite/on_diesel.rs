@@ -8,9 +8,10 @@ use std::convert::identity;
 use diesel::deserialize::{self, FromSql, QueryableByName};
 use diesel::mysql::{Mysql, MysqlType};
 use diesel::pg::{Pg, PgRowByRowLoadingMode};
+use diesel::query_builder::{AstPass, Query, QueryFragment, QueryId};
 use diesel::result::{DatabaseErrorKind, Error};
 use diesel::row::{Field, NamedRow, Row};
-use diesel::sql_types::{BigInt, Text};
+use diesel::sql_types::{BigInt, Text, Untyped};
 use futures_util::stream::BoxStream;
 use futures_util::StreamExt;
 use jta_diesel::{
@@ -27,6 +28,7 @@ macro_rules! drivers {
         pub(crate) static $name: Orm = Orm {
             postgres: $postgres,
             raw: false,
+            diesel: true,
             build: |settings| Ok(build_source!($source, $blocking, settings)),
         };
     )*};
@@ -69,6 +71,20 @@ impl QueryableByName<Mysql> for First {
     }
 }
 
+/// Text with its parameters. Unlike a `sql_query` it stays prepared, as the queries of diesel's DSL do.
+struct Cached<'a>(&'a str, &'a [&'a str]);
+
+impl QueryId for Cached<'_> {
+    type QueryId = ();
+    const HAS_STATIC_QUERY_ID: bool = false;
+}
+
+impl Query for Cached<'_> {
+    type SqlType = Untyped;
+}
+
+impl diesel::query_dsl::RunQueryDslSupport for Cached<'_> {}
+
 /// diesel reads rows from one statement at a time. This gives the text to send without reading, and
 /// the query that follows it, if any.
 fn split(sql: &str) -> (Option<&str>, Option<&str>) {
@@ -91,11 +107,23 @@ fn conflict(error: Error, code: XaCode) -> BoxError {
     }
 }
 
+macro_rules! cached {
+    ($($backend:ty),*) => {$(
+        impl QueryFragment<$backend> for Cached<'_> {
+            fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, $backend>) -> diesel::QueryResult<()> {
+                out.push_sql(self.0);
+                self.1.iter().try_for_each(|text| out.push_bind_param_value_only::<Text, str>(text))
+            }
+        }
+    )*};
+}
+
+cached!(Pg, Mysql);
+
 macro_rules! statements {
-    ($backend:ty, $conflict:ident $(, $asynchronous:ident $wait:tt)?) => {
+    ($conflict:ident $(, $asynchronous:ident $wait:tt)?) => {
         $($asynchronous)? fn query(&mut self, sql: &str, parameters: &[&str]) -> Value {
-            let query = diesel::sql_query(sql).into_boxed::<$backend>();
-            let query = parameters.iter().fold(query, |query, it| query.bind::<Text, _>(it.to_string()));
+            let query = Cached(sql, parameters);
             Ok(query.load::<First>(self)$(.$wait)??.into_iter().next().and_then(|row| row.0))
         }
 
@@ -135,9 +163,9 @@ mod blocking {
     use super::*;
 
     macro_rules! client {
-        ($client:ty, $backend:ty, $conflict:ident) => {
+        ($client:ty, $conflict:ident) => {
             impl Client for $client {
-                statements!($backend, $conflict);
+                statements!($conflict);
             }
 
             impl Streams for $client {
@@ -149,8 +177,8 @@ mod blocking {
         };
     }
 
-    client!(PgClient, Pg, RB_TRANSIENT);
-    client!(MySqlClient, Mysql, RB_DEADLOCK);
+    client!(PgClient, RB_TRANSIENT);
+    client!(MySqlClient, RB_DEADLOCK);
 }
 
 mod asynchronous {
@@ -159,9 +187,9 @@ mod asynchronous {
     use super::*;
 
     macro_rules! client {
-        ($client:ty, $backend:ty, $conflict:ident) => {
+        ($client:ty, $conflict:ident) => {
             impl AsyncClient for $client {
-                statements!($backend, $conflict, async await);
+                statements!($conflict, async await);
             }
 
             impl AsyncStreams for $client {
@@ -173,6 +201,6 @@ mod asynchronous {
         };
     }
 
-    client!(AsyncPgClient, Pg, RB_TRANSIENT);
-    client!(AsyncMySqlClient, Mysql, RB_DEADLOCK);
+    client!(AsyncPgClient, RB_TRANSIENT);
+    client!(AsyncMySqlClient, RB_DEADLOCK);
 }

@@ -25,6 +25,7 @@ macro_rules! drivers {
         pub(crate) static $raw: Orm = Orm {
             postgres: $postgres,
             raw: true,
+            diesel: false,
             build: |settings| {
                 Ok(build_source!($source, Blocked, settings, |client| {
                     Box::new(Blocked(Raw(unboxed::<$client>(client))))
@@ -35,6 +36,7 @@ macro_rules! drivers {
         pub(crate) static $sea_orm: Orm = Orm {
             postgres: $postgres,
             raw: false,
+            diesel: false,
             build: |settings| {
                 Ok(build_source!($source, Blocked, settings, |client| {
                     let client = unboxed::<$client>(client);

@@ -194,7 +194,9 @@ fn a_statement_that_mariadb_cannot_prepare_again_is_dropped_and_retried(driver: 
             result
         });
         assert_eq!((result.unwrap().unwrap().as_str(), tries), ("2", 2));
-        assert_eq!(counts, [Some("2".to_owned())], "each try prepares the statement");
+        // diesel prepares the query that counts, too.
+        let expected = if driver.is_diesel() { "3" } else { "2" };
+        assert_eq!(counts, [Some(expected.to_owned())], "each try prepares the statement");
     }
 }
 

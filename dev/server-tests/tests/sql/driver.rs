@@ -435,6 +435,7 @@ pub(crate) struct Orm {
     pub(crate) postgres: bool,
     /// The adapter sees neither its statements nor their ends.
     pub(crate) raw: bool,
+    pub(crate) diesel: bool,
     pub(crate) build: fn(Settings<'_>) -> XaResult<Source>,
 }
 
@@ -465,6 +466,10 @@ impl Driver {
 
     pub(crate) fn is_raw(self) -> bool {
         matches!(self, Self::Orm(orm) if orm.raw)
+    }
+
+    pub(crate) fn is_diesel(self) -> bool {
+        matches!(self, Self::Orm(orm) if orm.diesel)
     }
 
     /// What the error of a statement says when a timeout has stopped it.

@@ -302,8 +302,9 @@ fn mysql_tells_its_state_and_is_reset_like_mariadb(driver: Driver) {
     }
     let (connection, key) = (rig.connect(), fresh());
     connection.run("SET @kept = 'yes'; USE mysql").unwrap();
-    assert_eq!(connection.reset().unwrap(), driver == Driver::MySql);
-    if driver == Driver::MySql {
+    let resets = driver == Driver::MySql || driver.is_diesel();
+    assert_eq!(connection.reset().unwrap(), resets);
+    if resets {
         assert_eq!(connection.run("SELECT @kept").unwrap(), None);
         rig.connect().commit(&connection.prepared(&insert(&key)), false).unwrap();
         assert!(rig.has(&key));

@@ -5,12 +5,13 @@ use std::sync::{Arc, Barrier, Mutex};
 use std::time::Duration;
 
 use diesel::connection::InstrumentationEvent;
-use diesel::result::DatabaseErrorKind::{ClosedConnection, UniqueViolation};
+use diesel::result::DatabaseErrorKind::{ClosedConnection, SerializationFailure, UniqueViolation, Unknown};
 use diesel::result::Error::{NotFound, RollbackTransaction};
 use diesel::{insert_into, sql_query, update};
+use jta_diesel::IsolationLevel;
 use jta_tm::Attribute::Nested;
 
-use super::of_the_server::{SLEEP, TIME_ZONE};
+use super::of_the_server::{SLEEP, STRICT_SNAPSHOT, TIME_ZONE};
 use super::*;
 
 macro_rules! add {
@@ -233,6 +234,58 @@ fn a_deadlock_inside_transaction_keeps_its_error_and_is_retried() {
         cross([2, 1]);
     });
     assert_eq!((attempts.into_inner(), ids(&database).as_str()), (3, "1 2 11 12"));
+}
+
+#[test]
+fn the_applications_own_retry_loop_ends_and_the_managers_cures_the_conflict() {
+    case!({
+        let (tm, database) = set_up(Server::shared().database());
+        database.sql("INSERT INTO item VALUES (1, '')");
+        let source = Source::new(database.url())?.isolation_level(IsolationLevel::RepeatableRead);
+        let (pool, tries) = (wait!(Pool::new(&tm, "a", source))?, AtomicUsize::new(0));
+        retrying!(tm.scope(Required), {
+            let conn = &mut wait!(pool.get())?;
+            wait!(conn.batch_execute(STRICT_SNAPSHOT))?;
+            wait!(item::table.load::<Item>(conn))?;
+            if tries.load(Relaxed) == 0 {
+                database.sql("UPDATE item SET name = 'theirs'");
+            }
+            loop {
+                assert!(tries.fetch_add(1, Relaxed) < 3, "the loop spins");
+                let ours = update(item::table).set(item::name.eq("ours"));
+                let result = wait!(conn.transaction(work!(|conn| { wait!(ours.execute(conn)) })));
+                // diesel does not count MariaDB's error for this as one.
+                let conflict = matches!(kind(&result), Some(SerializationFailure | Unknown));
+                if !conflict {
+                    break Ok(result.map(drop)?);
+                }
+            }
+        })?;
+        assert_eq!((tries.into_inner(), database.sql("SELECT name FROM item")), (3, "ours".into()));
+        Ok(())
+    });
+}
+
+#[test]
+fn transactions_nest_64_deep_and_no_deeper() {
+    case!({
+        let (tm, database) = set_up(Server::shared().database());
+        let pool = wait!(Pool::new(&tm, "a", Source::new(database.url())?))?;
+        global!(tm, {
+            let conn = &mut wait!(pool.get())?;
+            for _ in 0..64 {
+                wait!(AnsiTransactionManager::begin_transaction(conn))?;
+            }
+            fails(wait!(AnsiTransactionManager::begin_transaction(conn)), "nest at most 64 deep");
+            add!(conn, 1)?;
+            for _ in 0..64 {
+                wait!(AnsiTransactionManager::commit_transaction(conn))?;
+            }
+            Ok(())
+        })?;
+        assert_eq!(ids(&database), "1");
+        Ok(())
+    });
 }
 
 #[test]

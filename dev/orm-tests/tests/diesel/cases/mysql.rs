@@ -12,6 +12,8 @@ use diesel::sql_types::Numeric;
 use super::*;
 
 pub(super) const SLEEP: &str = "SELECT SLEEP(600)";
+/// What makes a write fail on a row that has changed since the snapshot.
+pub(super) const STRICT_SNAPSHOT: &str = "SET innodb_snapshot_isolation = ON";
 /// The query, its answer, and a statement that changes that.
 pub(super) const TIME_ZONE: (&str, &str, &str) =
     ("@@time_zone", "+00:00", "SET time_zone = '+09:00'");
@@ -106,6 +108,10 @@ fn values_reach_the_server_and_come_back_exactly() {
             "18446744073709551615\t1\t-128\t65535\t00FF27\t123456789012345678901.09\t\
              -800:01:02.000003\t1999-12-31 23:59:58.000007"
         );
+
+        let fine = Money(format!("0.{}1", "0".repeat(37)));
+        let echo = diesel::select(diesel::IntoSql::into_sql::<Numeric>(&fine));
+        assert_eq!(wait!(echo.get_result::<Money>(conn))?, fine);
 
         fails(wait!(diesel::sql_query("SELECT ?").execute(conn)), "1 parameters");
         assert_eq!(wait!(diesel::sql_query("SELECT 1 UNION SELECT 2").execute(conn))?, 2);

@@ -16,6 +16,8 @@ use super::common::add;
 use super::*;
 
 pub(super) const SLEEP: &str = "SELECT pg_sleep(600)";
+/// What makes a write fail on a row that has changed since the snapshot.
+pub(super) const STRICT_SNAPSHOT: &str = "SELECT 'it always does'";
 /// The query, its answer, and a statement that changes that. The server's own zone may be UTC too.
 pub(super) const TIME_ZONE: (&str, &str, &str) = (
     "(SELECT setting || ' ' || source FROM pg_settings WHERE name = 'TimeZone')",
