@@ -66,7 +66,9 @@ fn fits(declared: MysqlType, column: &Column, value: &Value) -> bool {
         (_, Value::NULL) | (Family::Bytes, Value::Bytes(_)) => true,
         (Family::Integer | Family::Fraction, Value::Bytes(_)) => decimal,
         (Family::Time | Family::Date, value) => matches!(value, Value::Date(..) | Value::Time(..)),
-        (Family::Integer | Family::Fraction, value) => !matches!(value, Value::Date(..) | Value::Time(..)),
+        (Family::Integer | Family::Fraction, value) => {
+            !matches!(value, Value::Date(..) | Value::Time(..))
+        }
         (Family::Bytes, _) => false,
     }
 }
@@ -86,7 +88,14 @@ fn convert(declared: MysqlType, column: &Column, value: &Value) -> Option<Value>
         Family::Fraction if declared != MysqlType::Numeric => text.parse().map(Value::Double).ok(),
         Family::Time => {
             let (hours, minutes, seconds, micros) = clock(text.trim_start_matches('-'))?;
-            Some(Value::Time(text.starts_with('-'), hours / 24, (hours % 24) as u8, minutes, seconds, micros))
+            Some(Value::Time(
+                text.starts_with('-'),
+                hours / 24,
+                (hours % 24) as u8,
+                minutes,
+                seconds,
+                micros,
+            ))
         }
         Family::Date => {
             let (date, time) = text.split_once(' ').unwrap_or((text, "0:0:0"));
@@ -114,7 +123,9 @@ fn text(column: &Column, value: &Value) -> String {
         _ => String::new(),
     };
     match *value {
-        Value::Date(year, month, day, ..) if column.column_type() == ColumnType::MYSQL_TYPE_DATE => {
+        Value::Date(year, month, day, ..)
+            if column.column_type() == ColumnType::MYSQL_TYPE_DATE =>
+        {
             format!("{year:04}-{month:02}-{day:02}")
         }
         Value::Date(year, month, day, hours, minutes, seconds, micros) => {
@@ -122,7 +133,8 @@ fn text(column: &Column, value: &Value) -> String {
             format!("{date} {hours:02}:{minutes:02}:{seconds:02}{}", fraction(micros))
         }
         Value::Time(negative, days, hours, minutes, seconds, micros) => {
-            let (sign, hours) = (if negative { "-" } else { "" }, u64::from(days) * 24 + u64::from(hours));
+            let (sign, hours) =
+                (if negative { "-" } else { "" }, u64::from(days) * 24 + u64::from(hours));
             format!("{sign}{hours:02}:{minutes:02}:{seconds:02}{}", fraction(micros))
         }
         _ if column.flags().contains(ColumnFlags::ZEROFILL_FLAG) => {

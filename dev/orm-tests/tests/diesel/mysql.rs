@@ -30,7 +30,8 @@ fn the_backend_mariadb_has_returning() {
 }
 
 #[test]
-fn a_column_of_another_type_than_the_query_declares_reads_as_on_diesels_own_connection() -> Outcome {
+fn a_column_of_another_type_than_the_query_declares_reads_as_on_diesels_own_connection() -> Outcome
+{
     use diesel::dsl::sql;
     use diesel::mysql::data_types::MysqlTime;
     use diesel::sql_types::{BigInt, Bool, Double, Integer, Text, Time, Timestamp};

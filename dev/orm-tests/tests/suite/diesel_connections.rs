@@ -44,6 +44,11 @@ macro_rules! asynchronous {
             }
 
             #[test]
+            fn passes_the_cancelled_calls_of_the_resource_suite() {
+                crate::suite::passes_the_cancelled_calls(Orm(&$driver), $source::new);
+            }
+
+            #[test]
             fn a_pool_works_on_another_runtime_and_recovery_finishes_its_branches() {
                 runtimes::check(Orm(&$driver), $source::new);
             }

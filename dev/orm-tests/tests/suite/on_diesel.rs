@@ -12,8 +12,8 @@ use diesel::query_builder::{AstPass, Query, QueryFragment, QueryId};
 use diesel::result::{DatabaseErrorKind, Error};
 use diesel::row::{Field, NamedRow, Row};
 use diesel::sql_types::{BigInt, Text, Untyped};
-use futures_util::stream::BoxStream;
 use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
 use jta_diesel::{
     AsyncMySqlClient, AsyncMySqlSource, AsyncPgClient, AsyncPgSource, MySqlClient, MySqlSource,
     PgClient, PgSource,
@@ -102,7 +102,9 @@ fn split(sql: &str) -> (Option<&str>, Option<&str>) {
 /// The tests look for a conflict in the adapter's form.
 fn conflict(error: Error, code: XaCode) -> BoxError {
     match error {
-        Error::DatabaseError(DatabaseErrorKind::SerializationFailure, _) => XaError::new(code, error).into(),
+        Error::DatabaseError(DatabaseErrorKind::SerializationFailure, _) => {
+            XaError::new(code, error).into()
+        }
         error => error.into(),
     }
 }
@@ -170,7 +172,8 @@ mod blocking {
 
             impl Streams for $client {
                 fn rows(&mut self, sql: &str) -> Outcome<Lines<'_>> {
-                    let rows = diesel::sql_query(sql).load_iter::<First, PgRowByRowLoadingMode>(self)?;
+                    let rows =
+                        diesel::sql_query(sql).load_iter::<First, PgRowByRowLoadingMode>(self)?;
                     Ok(Box::new(rows.map(line)))
                 }
             }
@@ -182,7 +185,9 @@ mod blocking {
 }
 
 mod asynchronous {
-    use diesel_async::{AnsiTransactionManager, RunQueryDsl, SimpleAsyncConnection, TransactionManager};
+    use diesel_async::{
+        AnsiTransactionManager, RunQueryDsl, SimpleAsyncConnection, TransactionManager,
+    };
 
     use super::*;
 

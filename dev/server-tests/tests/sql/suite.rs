@@ -180,6 +180,19 @@ fn run(site: &Arc<Site>, last_resource: bool, options: &Options) -> Report {
     }
 }
 
+/// The cases that cancel a call, which the blocking face of an ORM's driver hides.
+#[allow(dead_code, reason = "only `dev/orm-tests` calls it")]
+pub(crate) fn passes_the_cancelled_calls<S>(driver: Driver, new: fn(String) -> jta_xa::XaResult<S>)
+where
+    S: AsyncXaDataSource<Connection: AsyncXaConnection<Client: AsyncClient>>,
+{
+    let site = Arc::new(Site::start(driver.pick(Product::Postgres, Product::MariaDb), driver));
+    let [source, another] = [&site.database, &site.another].map(|it| new(it.url()).unwrap());
+    let suite = ResourceSuite::new_async(Fixture { site, source, another });
+    let report = suite.run_with(&Options::new().only("cancelled"));
+    assert!(report.is_success() && report.passed() >= 3, "{report}");
+}
+
 /// Restarts are slow, and the drivers share their SQL. So each driver runs the restarts that test
 /// its own handling of a lost connection, and one runs those that test what PostgreSQL stores.
 fn quick(driver: Driver) -> Options {

@@ -5,7 +5,9 @@ use std::sync::{Arc, Barrier, Mutex};
 use std::time::Duration;
 
 use diesel::connection::InstrumentationEvent;
-use diesel::result::DatabaseErrorKind::{ClosedConnection, SerializationFailure, UniqueViolation, Unknown};
+use diesel::result::DatabaseErrorKind::{
+    ClosedConnection, SerializationFailure, UniqueViolation, Unknown,
+};
 use diesel::result::Error::{NotFound, RollbackTransaction};
 use diesel::{insert_into, sql_query, update};
 use jta_diesel::IsolationLevel;
