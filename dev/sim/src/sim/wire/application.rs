@@ -58,7 +58,9 @@ pub(super) fn run(instance: &Instance) {
     while let Some(_at_work) = is_alive(process).then(AtWork::next_transaction).flatten() {
         let hurried = is_careless() && dice::one_in(4);
         let timeout = Duration::from_millis(if hurried { dice::within(1..80) as u64 } else { 900 });
-        let (sure, shape) = wire(|wire| (wire.balancer.is_sticky(), wire.shape));
+        // A commit in one phase cannot say that a store has made it wait, and ends as unknown.
+        let sure = wire(|w| w.balancer.is_sticky() && !w.stores.iter().any(|s| s.possessive));
+        let shape = wire(|wire| wire.shape);
         let job = wire(|wire| {
             let mut planned = Vec::new();
             let job = Job::plan(shape, wire.stories.len(), 0, &mut planned);

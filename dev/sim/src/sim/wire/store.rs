@@ -34,7 +34,7 @@ pub(super) struct Store {
     /// It sometimes rolls back a branch that it says it has committed.
     lies: bool,
     /// Like MariaDB, it keeps a prepared branch for its connection while that is open.
-    possessive: bool,
+    pub(super) possessive: bool,
     connections: usize,
     branches: BTreeMap<Xid, Branch>,
 }
