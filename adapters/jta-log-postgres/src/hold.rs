@@ -10,6 +10,7 @@ use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
 use jta_log::{Contents, LogError, LogErrorKind, LogId};
+use tokio_postgres::error::SqlState;
 
 use crate::database::Database;
 use crate::reply::{self, IdleTimer, Reply};
@@ -102,6 +103,11 @@ fn hold(
 /// `SAVEPOINT` fails outside a transaction, and so on a connection that has been made anew.
 fn release(locking: &mut Database) -> Result<(), LogError> {
     locking.query("SAVEPOINT held; ROLLBACK").map(drop).map_err(|failure| {
-        LogError::new(LogErrorKind::Io, format!("it may have ended early: {}", failure.error))
+        if !failure.is(&[SqlState::NO_ACTIVE_SQL_TRANSACTION]) {
+            return failure.error;
+        }
+        let message =
+            "the server has ended it; if that is usual, raise `snapshot_hold` or the lease";
+        LogError::new(LogErrorKind::Io, message)
     })
 }

@@ -55,9 +55,9 @@ fn two_instances_read_whole_sums_through_kills() {
 #[ignore = "takes minutes"]
 fn ten_thousand_snapshots_beside_sixteen_writers_on_two_instances_are_whole() {
     let size = |seconds, kills| {
-        format!("--threads 8 --readers 8 --lease 2 --seconds {seconds} --kills {kills}")
+        format!("--threads 8 --readers 24 --lease 4 --seconds {seconds} --kills {kills}")
     };
-    only_readers_without_a_snapshot_see_torn_sums(&size(40, 3), &size(5, 1), 10_000);
+    only_readers_without_a_snapshot_see_torn_sums(&size(60, 2), &size(5, 1), 10_000);
 }
 
 #[test]
