@@ -82,12 +82,7 @@ events! {
     SubordinateAlone,
     SubordinateInDoubtAfterCrash,
     SubordinateOverruled,
-    Snapshot,
-    SnapshotOnSharedLog,
-    SnapshotBesideVotes,
-    SnapshotRefused,
-    WriteHeld,
-    MarkerHeld,
+CommitterInDeadlock, DeadlockOfInstances, DeadlockWithOuter, FailedLook, MarkerHeld, Snapshot, SnapshotBesideVotes, SnapshotOnSharedLog, SnapshotRefused, VictimRetried, WaitGivenUp, WriteHeld,
 }
 
 /// What runs across services must meet, beside their own events.

@@ -3,9 +3,11 @@
 //! A `run` draws its `weather` and starts each `node`. Their `client` tasks work in a `store` or in
 //! a `subordinate`, over a `link` that fails. The `history` hears of everything, and is the judge.
 //! A run across services has the nodes of `wire` instead.
+//! Some seeds run the fight for locks of `deadlocks` instead.
 
 mod client;
 mod coverage;
+mod deadlocks;
 mod dice;
 pub(crate) mod executor;
 mod file_log;

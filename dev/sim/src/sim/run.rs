@@ -16,7 +16,7 @@ use super::node::{self, Node};
 use super::store::Store;
 use super::weather::Weather;
 use super::world::{MINUTES, Minutes, WEATHER, WORLD, World, count, fail, has_failed, note, world};
-use super::{dice, wire};
+use super::{deadlocks, dice, wire};
 use crate::Manager;
 use crate::protocol::Outcome;
 use crate::recovery::InFlight;
@@ -118,14 +118,23 @@ impl Simulation {
         executor::reset(dice::pick(&[0, 0, 30, 100, 300]));
         MINUTES.set(Minutes { trace, ..Minutes::default() });
         WEATHER.set(Weather::draw());
-        WORLD.set(if self.across_services { wire::build(self.lying_stores) } else { self.build() });
+        let fights = deadlocks::is_run_of(seed) && !self.lying_stores && !self.across_services;
+        if self.across_services {
+            WORLD.set(wire::build(self.lying_stores));
+        } else if !fights {
+            WORLD.set(self.build());
+        }
         count(Event::Run);
         note!("{:?}", WEATHER.get());
         (0..world(|world| world.nodes.len())).for_each(node::start);
         let over = Rc::new(Cell::new(false));
         let ending = over.clone();
         executor::spawn(OUTSIDE, async move {
-            oversee().await;
+            if fights {
+                deadlocks::run().await
+            } else {
+                oversee().await
+            }
             ending.set(true);
         });
         while !over.get() && !has_failed() && executor::step() {}
