@@ -43,6 +43,11 @@
 //! | [`ErrorKind::OutcomeUnknown`] | may have committed; unless a resource lost a branch, recovery makes it all or nothing | not before you have looked |
 //! | the heuristic kinds | was ended by a resource on its own, and is recorded for an operator | only if [`Error::is_retry_safe`] |
 //!
+//! # Deadlocks
+//!
+//! No database sees a deadlock that spans two. The manager does, and rolls back the youngest
+//! transaction of the cycle with [`Cause::Deadlock`]. [`Scope::run_retrying`] runs it again.
+//!
 //! # What it does not give
 //!
 //! A transaction is atomic, but a reader can see one store's commit a moment before another's,

@@ -17,7 +17,7 @@ use crate::worker::{lost_thread, spawn};
 /// The thread ends after this long with no call.
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
 
-const CREATE: &str = "CREATE UNLOGGED TABLE jta_wait_report \
+const CREATE: &str = "CREATE UNLOGGED TABLE jta_log_waits \
     (incarnation bigint PRIMARY KEY, written timestamptz NOT NULL, report bytea NOT NULL)";
 
 type Reports = Result<Vec<Vec<u8>>, LogError>;
@@ -64,9 +64,9 @@ fn exchange(database: &mut Database, own: Incarnation, report: &str) -> Reports 
     let own = number(own);
     // The reports are read after the commit, so that a client that freezes holds no row.
     let write = format!(
-        "INSERT INTO jta_wait_report VALUES ({own}, clock_timestamp(), decode('{report}', 'hex')) \
+        "INSERT INTO jta_log_waits VALUES ({own}, clock_timestamp(), decode('{report}', 'hex')) \
          ON CONFLICT (incarnation) DO UPDATE SET written = excluded.written, report = excluded.report; \
-         DELETE FROM jta_wait_report WHERE incarnation IN (SELECT incarnation FROM jta_wait_report \
+         DELETE FROM jta_log_waits WHERE incarnation IN (SELECT incarnation FROM jta_log_waits \
          WHERE written < now() - interval '1 minute' FOR UPDATE SKIP LOCKED)"
     );
     let mut written = database.commit(&write);
@@ -79,7 +79,7 @@ fn exchange(database: &mut Database, own: Incarnation, report: &str) -> Reports 
     match written {
         Err(failure) if failure.is(&[SqlState::INSUFFICIENT_PRIVILEGE]) => {
             let message = format!(
-                "the account needs SELECT, INSERT, UPDATE and DELETE on jta_wait_report, which an \
+                "the account needs SELECT, INSERT, UPDATE and DELETE on jta_log_waits, which an \
                  administrator can make with `{CREATE}`: {}",
                 failure.error
             );
@@ -88,7 +88,7 @@ fn exchange(database: &mut Database, own: Incarnation, report: &str) -> Reports 
         written => drop(written?),
     }
     let rows = database.query(&format!(
-        "SELECT encode(report, 'hex') FROM jta_wait_report \
+        "SELECT encode(report, 'hex') FROM jta_log_waits \
          WHERE incarnation <> {own} AND written > now() - interval '3 seconds'"
     ))?;
     rows.iter().map(|row| bytes(row, 0)).collect()

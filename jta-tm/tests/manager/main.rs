@@ -2,6 +2,7 @@
 
 mod after_commit;
 mod attributes;
+mod deadlocks;
 mod enlistment;
 mod last_resource;
 mod lifecycle;

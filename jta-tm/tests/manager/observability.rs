@@ -50,7 +50,7 @@ impl Subscriber for Collector {
     fn exit(&self, _: &Id) {}
 }
 
-fn lines_with(word: &str) -> Vec<String> {
+pub(crate) fn lines_with(word: &str) -> Vec<String> {
     static INSTALL: Once = Once::new();
     INSTALL.call_once(|| tracing::subscriber::set_global_default(Collector).unwrap());
     LINES.lock().unwrap().iter().filter(|line| line.contains(word)).cloned().collect()

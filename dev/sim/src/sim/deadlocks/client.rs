@@ -14,7 +14,7 @@ use crate::sim::executor::{self, Pid, sleep, spawn};
 use crate::sim::world::{count, fail};
 use crate::{Attribute, Manager};
 
-/// Far more than any work needs, for each try is older than the last compared to the others.
+/// Far more than any work needs, since it ends up as the oldest.
 const RETRIES: u32 = 50;
 /// The row in each server that only those who take turns fight for.
 const PRIVATE: usize = 9;
@@ -44,22 +44,23 @@ pub(super) fn start_all(hosts: &[(Pid, Manager)]) {
             _ => Step::Lock(row()),
         });
         steps.extend(dice::one_in(3).then(|| Step::Lock(row())));
-        works.push((dice::up_to(1000), steps));
+        works.push((dice::within(..hosts.len()), dice::up_to(1000), steps));
     }
     if dice::one_in(2) {
         // Each waits for the other again and again, and never at the same time. The two that queue
         // behind them keep the managers looking.
-        let period = Duration::from_millis(dice::pick(&[40, 150, 600]));
+        let period = Duration::from_millis(dice::pick(&[40, 150, 400, 600]));
         for half in 0..2 {
             let (own, other) = ((half, PRIVATE), (1 - half, PRIVATE));
             let turns = Step::TakeTurns(other, half as u32, period);
-            works.push((Duration::ZERO, vec![Step::Lock(own), Step::Pause(period * 4), turns]));
-            works.push((Duration::from_millis(150), vec![Step::Lock(own)]));
+            let (host, pause) = (half % hosts.len(), Step::Pause(Duration::from_millis(200)));
+            works.push((host, Duration::ZERO, vec![Step::Lock(own), pause, turns]));
+            works.push((host, Duration::from_millis(150), vec![Step::Lock(other)]));
         }
     }
     locks(|locks| locks.clients = works.len());
-    for (delay, steps) in works {
-        let (process, manager) = hosts[dice::within(..hosts.len())].clone();
+    for (host, delay, steps) in works {
+        let (process, manager) = hosts[host].clone();
         spawn(process, async move {
             sleep(delay).await;
             let is_nested = steps.iter().any(|step| matches!(step, Step::Inner(_)));
