@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
-use jta_xa::{BoxFuture, Characteristics, LockWait, XaCode, XaResult, Xid};
+use jta_xa::{BoxFuture, Characteristics, LockOwner, LockWait, XaCode, XaResult, Xid};
 
 use crate::branch::Local;
 use crate::calls::Calls;
@@ -67,7 +67,8 @@ pub(crate) struct Pooler {
 pub(crate) struct PooledTransaction {
     /// Names the session to [`Dialect::kill`], for as long as it is in this transaction.
     pub(crate) handle: String,
-    pub(crate) session_id: u64,
+    /// A pooler outlives a restart of its server, so the server is named anew too.
+    pub(crate) session: LockOwner,
     /// The role that the session had before, as a literal.
     pub(crate) role: String,
 }

@@ -73,12 +73,12 @@ impl<W: Wire> Connection<W> {
             })?,
             None => (Arc::clone(self.table().free.first()?), false),
         };
-        let number = match session.facts.pooler {
+        let facts = &session.facts;
+        let owner = match facts.pooler {
             _ if session.stop.reason().is_some() => return None,
-            Some(_) => session.pooled().as_ref().filter(|_| is_open)?.session_id,
-            None => session.facts.session_id,
+            Some(_) => session.pooled().as_ref().filter(|_| is_open)?.session.clone(),
+            None => LockOwner::Session { server: facts.server, number: facts.session_id },
         };
-        let owner = LockOwner::Session { server: session.facts.server, number };
         Some(SessionActivity::new(owner, session.running_for()))
     }
 

@@ -316,7 +316,9 @@ impl TransactionManager for Manager {
 
     fn set_aside(&self) -> Vec<TransactionId> {
         let context = self.coordinator().context();
-        context.with(|frame| frame.set_aside.iter().map(|serial| serial.transaction_id()).collect())
+        context.with(|frame| {
+            frame.set_aside.iter().map(|outer| outer.serial.transaction_id()).collect()
+        })
     }
 
     fn note_borrower(&self, pool: &str, borrower: Weak<dyn Borrower>) {

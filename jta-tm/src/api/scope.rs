@@ -360,7 +360,7 @@ impl Scope<'_> {
                 transaction.set_scoped(true);
                 let frame = outer.beneath(Some(transaction.clone()));
                 if let Some(outer) = frame.set_aside.last() {
-                    transaction.set_outer(*outer);
+                    transaction.set_outer(outer.suspension_for_scope());
                 }
                 if let Some(began) = self.first_try {
                     transaction.set_first_try(began);

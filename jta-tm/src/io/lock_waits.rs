@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use jta_xa::{LockWait, XaCode, XaResult};
@@ -13,9 +13,11 @@ use super::job::Job;
 use super::registry::Connection;
 use super::shared::Io;
 use super::watch::{Watch, before, from_now, unless};
+use crate::platform::now;
 
-/// How long a look waits for an answer.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// A look waits for an answer twice as long as the last one took, within these bounds.
+const LEAST_PATIENCE: Duration = Duration::from_secs(1);
+const MOST_PATIENCE: Duration = Duration::from_secs(10);
 /// How long a resource or the log is left alone after a failure.
 const REST: Duration = Duration::from_secs(1);
 /// A connection is closed after this long with no look.
@@ -25,13 +27,15 @@ const IDLE_LIMIT: Duration = Duration::from_secs(5);
 struct Mailbox<Q, A>(Watch<Letter<Q, A>>);
 
 struct Letter<Q, A> {
-    busy: bool,
+    /// When it was asked, until it may be asked again.
+    busy: Option<Instant>,
+    took: Duration,
     question: Option<(Q, Job<Option<A>>)>,
 }
 
 impl<Q, A> Default for Letter<Q, A> {
     fn default() -> Self {
-        Self { busy: false, question: None }
+        Self { busy: None, took: Duration::ZERO, question: None }
     }
 }
 
@@ -39,11 +43,14 @@ impl<Q, A: Send + 'static> Mailbox<Q, A> {
     /// An answer always comes from a call that began after this one did.
     async fn ask(&self, io: &Io, question: Q) -> Option<A> {
         let (answer, reply) = Job::pair();
-        self.0.update(|letter| {
-            let was_busy = std::mem::replace(&mut letter.busy, true);
-            (!was_busy).then(|| letter.question = Some((question, reply)))
+        let took = self.0.update(|letter| {
+            letter.busy.is_none().then(|| {
+                (letter.busy, letter.question) = (Some(now()), Some((question, reply)));
+                letter.took
+            })
         })?;
-        before(&io.platform, from_now(PATIENCE), answer).await?
+        let patience = (took * 2).clamp(LEAST_PATIENCE, MOST_PATIENCE);
+        before(&io.platform, from_now(patience), answer).await?
     }
 
     async fn next(&self) -> (Q, Job<Option<A>>) {
@@ -60,7 +67,11 @@ impl<Q, A: Send + 'static> Mailbox<Q, A> {
             reply.complete(None);
             io.platform.timer(from_now(REST)).await;
         }
-        self.0.update(|letter| letter.busy = false);
+        self.0.update(|letter| {
+            let asked = letter.busy.take().filter(|_| answer.is_some());
+            letter.took =
+                asked.map(|asked| now().saturating_duration_since(asked)).unwrap_or_default();
+        });
         if answer.is_some() {
             reply.complete(answer);
         }

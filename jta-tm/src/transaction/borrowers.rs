@@ -9,10 +9,25 @@ use jta_log::Serial;
 
 use crate::platform::{Mutex, now, wall_clock};
 
-/// A caller for which `waiter` waits.
+/// That a transaction waits for some work.
+#[derive(Clone)]
+pub(crate) struct Suspension {
+    pub(super) outer: Serial,
+    /// If there is one, the wait ends with it.
+    pub(super) token: Option<Weak<()>>,
+}
+
+impl Suspension {
+    /// The transaction, if it still waits.
+    pub(super) fn waiter(&self) -> Option<Serial> {
+        self.token.as_ref().is_none_or(|token| token.strong_count() > 0).then_some(self.outer)
+    }
+}
+
+/// A pool's caller, for which a transaction waits.
 #[derive(Clone)]
 pub(super) struct Noted {
-    pub(super) waiter: Serial,
+    pub(super) suspension: Suspension,
     /// The index of its pool in the registry.
     pub(super) resource: u32,
     pub(super) number: u64,
@@ -44,14 +59,14 @@ impl Waits {
         self.origin.1 + time.saturating_duration_since(self.origin.0)
     }
 
-    pub(super) fn note(&self, waiter: Serial, resource: u32, borrower: Weak<dyn Borrower>) {
+    pub(super) fn note(&self, suspension: Suspension, resource: u32, borrower: Weak<dyn Borrower>) {
         let (all, count) = &mut *self.borrowers.lock();
         if all.len() == all.capacity() {
             all.retain(|noted| noted.borrower.strong_count() > 0);
             all.reserve(all.len());
         }
         *count += 1;
-        all.push(Noted { waiter, resource, number: *count, borrower });
+        all.push(Noted { suspension, resource, number: *count, borrower });
     }
 
     pub(super) fn borrowers(&self) -> Vec<(Noted, Arc<dyn Borrower>)> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use jta_api::{Cause, Error, Fault};
+use jta_api::{BoxError, Cause, Error, Fault};
 use jta_xa::{XaCode, XaError};
 
 use super::tx::{Coordinator, Tx};
@@ -55,7 +55,8 @@ pub(crate) fn is_worth_retrying(error: &Error) -> bool {
 impl Coordinator {
     pub(super) async fn end_deadlocks(self: Arc<Self>) {
         let mut sources = WaitSources::new(self.io.clone());
-        let mut detector = Detector::new(self.io.log.incarnation().number());
+        let new_detector = || Detector::new(self.io.log.incarnation().number());
+        let mut detector = new_detector();
         let (mut alert_until, mut looking) = (now(), false);
         let looks = async {
             loop {
@@ -73,13 +74,17 @@ impl Coordinator {
                     continue;
                 }
                 let suspicious;
-                (detector, suspicious) = self.look(&mut sources, detector, &slow).await?;
+                (detector, suspicious) =
+                    self.look(&mut sources, detector, &slow).await.unwrap_or_else(|error| {
+                        tracing::error!(%error, "a look for deadlocks failed");
+                        (new_detector(), false)
+                    });
                 if suspicious {
                     alert_until = from_now(ALERT_TIME);
                 }
             }
         };
-        let _: Option<Option<()>> = unless(self.io.stopped(), looks).await;
+        let _: Option<()> = unless(self.io.stopped(), looks).await;
     }
 
     /// Returns whether there seemed to be a deadlock. Large graphs take time, and reading the
@@ -89,7 +94,7 @@ impl Coordinator {
         sources: &mut WaitSources,
         mut detector: Detector,
         resources: &[u32],
-    ) -> Option<(Detector, bool)> {
+    ) -> Result<(Detector, bool), BoxError> {
         let (dispatcher, coordinator) = (self.io.dispatcher(Caller::Recovery), self.clone());
         let answers = sources.ask(resources).await;
         let report = move || {
@@ -98,7 +103,7 @@ impl Coordinator {
             let report = detector.report(survey, coordinator.waits.clock(now()));
             (detector, coordinator.io.lease.map(|_| report.encode()), report)
         };
-        let (mut detector, bytes, own) = dispatcher.run(Lane::Deadlocks, report).await.ok()?;
+        let (mut detector, bytes, own) = dispatcher.run(Lane::Deadlocks, report).await?;
         let others = match bytes {
             Some(bytes) => sources.exchange(bytes).await,
             None => None,
@@ -107,9 +112,9 @@ impl Coordinator {
             let others = others.map(|all| all.iter().filter_map(|it| Report::decode(it)).collect());
             (detector.judge(&own, others), detector)
         };
-        let (verdict, detector) = dispatcher.run(Lane::Deadlocks, judge).await.ok()?;
+        let (verdict, detector) = dispatcher.run(Lane::Deadlocks, judge).await?;
         verdict.victims.into_iter().for_each(|victim| self.roll_back(victim));
-        Some((detector, verdict.suspicious))
+        Ok((detector, verdict.suspicious))
     }
 
     fn roll_back(&self, victim: Victim) {

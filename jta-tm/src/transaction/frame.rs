@@ -1,11 +1,12 @@
 //! What one thread, future, scope or callback knows of one manager.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use jta_api::{Cause, Error, ErrorKind, Result};
 use jta_log::Serial;
 
+use super::borrowers::Suspension;
 use super::task_slots::Tasks;
 use super::tx::Tx;
 use crate::platform::{current_task, in_runtime, is_polled};
@@ -17,7 +18,7 @@ pub(crate) struct Frame {
     /// For the transactions that begin here. Zero stands for the manager's default.
     pub(crate) timeout: Duration,
     /// The transactions that wait for this frame's work to return.
-    pub(crate) set_aside: Vec<Serial>,
+    pub(crate) set_aside: Vec<SetAside>,
     /// Whether the frame is a future's.
     pub(crate) in_task: bool,
     /// Whether the frame is a before-completion callback's.
@@ -31,6 +32,38 @@ pub(crate) struct Frame {
     begun: Vec<Arc<Tx>>,
     /// In a thread's own frame, set once a task has put a transaction there.
     pub(super) tasks: Option<Box<Tasks>>,
+}
+
+/// A transaction that waits for a scope. Copies may outlive that scope, as in a task that was handed
+/// its frame, so only the scope's own keeps the token alive.
+pub(crate) struct SetAside {
+    pub(crate) serial: Serial,
+    token: Weak<()>,
+    own: Option<Arc<()>>,
+}
+
+impl SetAside {
+    #[cold]
+    fn new(serial: Serial) -> Self {
+        let own = Arc::new(());
+        Self { serial, token: Arc::downgrade(&own), own: Some(own) }
+    }
+
+    pub(super) fn suspension(&self) -> Suspension {
+        Suspension { outer: self.serial, token: Some(self.token.clone()) }
+    }
+
+    /// For the transaction that this frame's scope has begun. If the same scope has set this one
+    /// aside, that lasts through its commit, when the frame may be gone.
+    pub(crate) fn suspension_for_scope(&self) -> Suspension {
+        Suspension { outer: self.serial, token: self.own.is_none().then(|| self.token.clone()) }
+    }
+}
+
+impl Clone for SetAside {
+    fn clone(&self) -> Self {
+        Self { serial: self.serial, token: self.token.clone(), own: None }
+    }
 }
 
 /// How a transaction comes onto a frame.
@@ -82,7 +115,7 @@ impl Frame {
         let outer = self.transaction.as_ref().map(|outer| outer.serial);
         let mut frame = Self::default();
         frame.set_aside.clone_from(&self.set_aside);
-        frame.set_aside.extend(outer.filter(|outer| Some(*outer) != inner));
+        frame.set_aside.extend(outer.filter(|outer| Some(*outer) != inner).map(SetAside::new));
         frame.scoped = self.scoped.filter(|scoped| Some(*scoped) == inner);
         frame.level = frame.scoped.map_or(0, |_| self.level);
         (frame.transaction, frame.timeout) = (transaction, self.timeout);
@@ -163,7 +196,7 @@ impl Frame {
                 |earlier: &mut Arc<Tx>| Arc::strong_count(earlier) == 1 || earlier.is_ended();
             let ended = self.begun.extract_if(.., gone).collect();
             if let Some(outer) = self.set_aside.last() {
-                transaction.set_outer(*outer);
+                transaction.set_outer(outer.suspension());
             }
             self.begun.push(transaction.clone());
             ended

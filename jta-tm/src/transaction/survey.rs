@@ -9,6 +9,8 @@ use jta_api::Borrower;
 use jta_log::Serial;
 use jta_xa::{LockWait, SessionActivity};
 
+use super::borrowers::Suspension;
+use super::frame::SetAside;
 use super::tx::{Coordinator, Inner, Tx, TxState};
 use crate::io::{BranchId, Caller, catch_panic, earlier, later};
 use crate::limits::Lane;
@@ -41,7 +43,7 @@ impl Tx {
 
     /// Says which transaction is suspended until this one has ended.
     #[cold]
-    pub(crate) fn set_outer(&self, outer: Serial) {
+    pub(crate) fn set_outer(&self, outer: Suspension) {
         self.inner.lock().rare.get_or_insert_default().outer = Some(outer);
     }
 
@@ -75,10 +77,12 @@ impl Coordinator {
         }
         // Those further out wait for the innermost already.
         let innermost = self.context().with(|frame| {
-            frame.transaction.as_ref().map(|own| own.serial).or(frame.set_aside.last().copied())
+            let own =
+                frame.transaction.as_ref().map(|own| Suspension { outer: own.serial, token: None });
+            own.or_else(|| frame.set_aside.last().map(SetAside::suspension))
         });
-        if let (Some(waiter), Some((resource, _))) = (innermost, self.io.registry.find(pool)) {
-            self.waits.note(waiter, resource, borrower);
+        if let (Some(suspension), Some((resource, _))) = (innermost, self.io.registry.find(pool)) {
+            self.waits.note(suspension, resource, borrower);
         }
     }
 
@@ -117,8 +121,8 @@ impl Coordinator {
             let sessions = transaction.activities().into_iter();
             let sessions = sessions.map(|(index, it)| (it.owner().into(), name(index))).collect();
             let inner = transaction.inner.lock();
-            let (first_try, outer) =
-                inner.rare.as_ref().map_or((None, None), |it| (it.first_try, it.outer));
+            let first_try = inner.rare.as_ref().and_then(|rare| rare.first_try);
+            let outer = inner.rare.as_ref().and_then(|rare| rare.outer.as_ref()?.waiter());
             if outer.is_some() || !inner.enlistments.all.is_empty() {
                 holding.insert(transaction.serial);
             }
@@ -135,12 +139,12 @@ impl Coordinator {
         }
         for (noted, borrower) in self.waits.borrowers() {
             // Most who queue for a full pool hold nothing, and nobody waits for them.
-            if !holding.contains(&noted.waiter) {
+            let Some(waiter) = noted.suspension.waiter().filter(|it| holding.contains(it)) else {
                 continue;
-            }
+            };
             let asked = catch_panic(move || (borrower.waits_for(), borrower.session_activity()));
             let ((holders, activity), waiter) =
-                (asked.unwrap_or_default(), Node::Transaction(noted.waiter));
+                (asked.unwrap_or_default(), Node::Transaction(waiter));
             let holders =
                 holders.iter().map(|id| Serial::from_transaction_id(id).map(Node::Transaction));
             let holders = holders.collect::<Option<Vec<_>>>().filter(|holders| !holders.is_empty());

@@ -10,7 +10,7 @@ use jta_api::{Cause, Error, ErrorKind, Result, Status, Transaction};
 use jta_log::Serial;
 use jta_xa::Characteristics;
 
-use super::borrowers::Waits;
+use super::borrowers::{Suspension, Waits};
 use super::enlistments::Enlistments;
 use super::holds::Holds;
 use super::imports::Imports;
@@ -109,7 +109,7 @@ pub(super) struct Rare {
     /// When its first try began, if it is a retry.
     pub(super) first_try: Option<Instant>,
     /// The transaction that is suspended until it has ended.
-    pub(super) outer: Option<Serial>,
+    pub(super) outer: Option<Suspension>,
     /// The manager has stopped its work, at a timeout or for a like reason.
     pub(super) interrupted: bool,
     /// It reads one snapshot, so it takes no further branch.

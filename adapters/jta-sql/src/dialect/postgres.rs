@@ -315,9 +315,9 @@ impl Dialect for Postgres {
     fn lock_waits<'a>(
         &self,
         sql: &'a mut dyn Sql,
-        facts: &'a Facts,
+        _: &'a Facts,
     ) -> Answer<'a, Option<Vec<LockWait>>> {
-        Box::pin(async { waits::lock_waits(sql, facts).await.map(Some) })
+        Box::pin(async { waits::lock_waits(sql).await.map(Some) })
     }
 
     fn wait_privileges(&self, _: &Facts) -> &'static str {

@@ -267,6 +267,16 @@ fn check_says_what_to_change() {
 }
 
 #[test]
+fn check_names_the_privilege_that_deadlock_detection_lacks_and_finds_the_server_fit() {
+    let (dir, database) = (WorkDir::new(), MariaDb::shared().database());
+    database.sql(&format!("CREATE USER clerk; GRANT ALL ON {}.* TO clerk", database.name()));
+    let url = database.url().replace("root", "clerk");
+    dir.jta(&format!("check --resource b={url}")).exits(0).says("b: fit").says("needs PROCESS");
+    let report = dir.jta(&format!("check --json --resource b={}", database.url())).exits(0).json();
+    assert_eq!(report["resources"][0]["deadlock_detection_problem"], json!(null));
+}
+
+#[test]
 fn a_drill_refuses_the_same_data_under_two_names() {
     let url = Postgres::shared().database().url();
     WorkDir::new()

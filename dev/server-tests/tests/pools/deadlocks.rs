@@ -1,5 +1,6 @@
 //! Deadlocks that no server can see.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
 use std::sync::{Barrier, Mutex};
 use std::thread;
@@ -8,10 +9,11 @@ use std::time::{Duration, Instant};
 use jta_log_postgres::PgLog;
 use jta_mysql::{MySqlSource, Queryable};
 use jta_pool::AsyncPool;
+use jta_postgres::PgSource;
 use jta_servers::{MariaDb, PATIENCE, PgBouncer, Postgres, Settings, wait_until};
 use jta_sqlx::sqlx::{self, AssertSqlSafe};
 use jta_tm::{Attribute, Cause, Error, Manager, MemoryLog, TransactionManager};
-use jta_xa::{Gate, XaCode, XaConnection, XaDataSource, XaResource};
+use jta_xa::{Gate, LockOwner, XaCode, XaConnection, XaDataSource, XaResource, Xid};
 
 use crate::bank::{Bank, manager};
 use crate::store::{self, Outcome, Store};
@@ -408,4 +410,52 @@ async fn tasks_that_lock_in_opposite_orders_both_commit_with_one_retry() {
     one.and(two).unwrap();
     assert_eq!(stores.each_ref().map(|store| count(store, 1)), [2, 2]);
     tm.shutdown_async(PATIENCE).await.unwrap();
+}
+
+#[tokio::test]
+async fn work_that_outlives_its_not_supported_scope_no_longer_holds_the_transaction_up() {
+    let (tm, store) = (manager(), Store::postgres());
+    let source = jta_sqlx::AsyncPgSource::new(store.database().url()).unwrap();
+    let pool = AsyncPool::new(&tm, "a", source).await.unwrap();
+    let run = async |pool: AsyncPool<jta_sqlx::AsyncPgSource>, sql: String| -> Outcome {
+        Ok(drop(sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut pool.get().await?).await?))
+    };
+    let mut background = None;
+    let work = tm.run_async(async {
+        run(pool.clone(), store::lock(1)).await?;
+        let spawn = async {
+            background = Some(tokio::spawn(tm.hand_over(run(pool.clone(), store::lock(1)))));
+            Outcome::Ok(())
+        };
+        tm.scope(Attribute::NotSupported).run_async(spawn).await?;
+        run(pool.clone(), "SELECT pg_sleep(3)".into()).await
+    });
+    work.await.and(background.unwrap().await.unwrap()).unwrap();
+    tm.shutdown_async(PATIENCE).await.unwrap();
+}
+
+#[test]
+fn a_victim_inside_a_nested_scope_rolls_back_whole_even_if_it_ignores_the_error() {
+    let (tm, stores) = (manager(), [Store::postgres(), Store::redb()]);
+    let [a, b] = stores.each_ref().map(|store| Bank::new(&tm, store, 8));
+    let nested = || tm.scope(Attribute::Nested).run(|| a.lock(1)).or(Ok(()));
+    let first = || b.lock(1).and(b.insert(1));
+    only_victim(1, run_together(&[(&tm, &|| a.lock(1), &|| b.lock(1)), (&tm, &first, &nested)]));
+    assert_eq!(stores[1].entries(), [0_i64; 0]);
+}
+
+#[test]
+fn postgres_names_the_prepared_branch_that_holds_an_advisory_lock() {
+    let (store, xid) = (Store::postgres(), Xid::new(1, b"holder", b"").unwrap());
+    let (database, lock) = (store.database(), "SELECT pg_advisory_xact_lock(7)");
+    let connection = PgSource::new(database.url()).unwrap().connect().unwrap();
+    database.sql(&format!("BEGIN;{lock};PREPARE TRANSACTION '1_aG9sZGVy_'"));
+    thread::scope(|scope| {
+        scope.spawn(|| database.sql(lock));
+        let holder = [LockOwner::Branch(xid.clone())];
+        let listed = || connection.lock_waits().unwrap().iter().any(|it| it.holders() == holder);
+        let waited = catch_unwind(AssertUnwindSafe(|| wait_until("the wait is listed", listed)));
+        connection.rollback(&xid).unwrap();
+        waited.unwrap();
+    });
 }

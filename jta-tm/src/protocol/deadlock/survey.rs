@@ -58,7 +58,7 @@ impl ServerCycles {
                 let holders = wait.holders().iter().map(Node::from);
                 Edge::new(Reason::Lock, wait.waiter().into(), holders).at(resource, wait.id())
             };
-            let listed: Vec<_> = waits.iter().take(MAX_LOCK_WAITS).map(edge).collect();
+            let listed = without_queues(waits.iter().take(MAX_LOCK_WAITS).map(edge).collect());
             let lasting = Graph::new(&listed).lasting_edges();
             for (edge, lasts) in listed.into_iter().zip(lasting) {
                 if lasts {
@@ -75,20 +75,50 @@ impl ServerCycles {
     }
 }
 
+/// A server may list each waiter with all that are ahead of it. This drops the edge to one who waits
+/// only for what the waiter waits for anyway. It adds no cycle, and a long queue has very many.
+fn without_queues(mut edges: Vec<Edge>) -> Vec<Edge> {
+    let (mut numbers, mut holders) = (BTreeMap::new(), BTreeMap::<Node, Vec<usize>>::new());
+    for edge in &edges {
+        let next = numbers.len();
+        let number = *numbers.entry(&edge.holders).or_insert(next);
+        holders.entry(edge.waiter).or_default().push(number);
+    }
+    holders.values_mut().for_each(|own| own.sort_unstable());
+    holders.values_mut().for_each(Vec::dedup);
+    edges.retain(|edge| {
+        let (own, [ahead]) = (&holders[&edge.waiter], &edge.holders[..]) else { return true };
+        let Some(theirs) = holders.get(ahead).filter(|it| it.len() < own.len()) else {
+            return true;
+        };
+        let mut own = own.iter();
+        !theirs.iter().all(|holder| own.any(|same| same == holder))
+    });
+    edges
+}
+
 impl Survey {
     /// The edges that lead on from the members, and the ranks of those that wait.
     pub(super) fn into_graph(self, locks: Vec<Edge>) -> (Vec<Edge>, Vec<Rank>) {
         let node = |member: &Member| Node::Transaction(member.serial);
         let members: BTreeMap<_, _> = self.members.iter().map(|it| (node(it), it)).collect();
-        let mut owners = BTreeMap::new();
+        let (mut owners, mut disputed) = (BTreeMap::new(), BTreeSet::new());
         for member in &self.members {
-            owners.extend(member.sessions.iter().map(|(it, name)| (*it, (node(member), name))));
+            for (session, name) in &member.sessions {
+                let other = owners.insert(*session, (node(member), name));
+                disputed
+                    .extend(other.filter(|(other, _)| *other != node(member)).map(|_| *session));
+            }
         }
+        // One of the two is wrong, as after a restart of the server, and could make a false cycle.
+        let is_clear = |lock: &Edge| {
+            !disputed.contains(&lock.waiter) && !lock.holders.iter().any(|it| disputed.contains(it))
+        };
         let owner = |session: &Node| owners.get(session).map_or(*session, |(owner, _)| *owner);
 
         let mut edges = BTreeMap::<Node, BTreeSet<Edge>>::new();
         let mut add = |edge: Edge| _ = edges.entry(edge.waiter).or_default().insert(edge);
-        for lock in locks {
+        for lock in locks.into_iter().filter(is_clear) {
             // Two pools may lead to one server, and the waiter's own is the one to name.
             let resource = owners.get(&lock.waiter).map(|(_, name)| Arc::clone(name));
             let named =

@@ -226,3 +226,24 @@ fn a_report_leaves_out_the_edges_that_do_not_fit() {
     );
     assert!(Report::decode(&bytes).is_some());
 }
+
+#[test]
+fn a_queue_is_reported_with_one_edge_for_each_waiter() {
+    let waiters = 2..200;
+    let ahead = |waiter| (1..waiter).map(move |ahead| (1, waiter, ahead));
+    let (members, waits): (Vec<_>, Vec<_>) =
+        (waiters.clone().collect(), waiters.flat_map(ahead).collect());
+    let report = Detector::new(1).report(survey(&members, &waits, 0), Duration::ZERO);
+    let locks = report.edges.iter().filter(|edge| edge.reason == Reason::Lock);
+    assert_eq!(
+        locks.map(|edge| edge.holders.clone()).collect::<Vec<_>>(),
+        vec![[Node::Session(1, 1)]; 198]
+    );
+}
+
+#[test]
+fn a_session_that_two_transactions_claim_makes_no_cycle() {
+    let claim =
+        |survey: &mut Survey| survey.members[1].sessions.push((Node::Session(1, 1), "c".into()));
+    assert_eq!(victims_with(&[(1, 2, 1)], claim), []);
+}

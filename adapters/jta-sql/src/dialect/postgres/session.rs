@@ -11,15 +11,15 @@
 //!
 //! Behind a pooler each transaction may get another session, so nothing is set for a session.
 
-use jta_xa::{Characteristics, XaCode, XaError, XaResult};
+use jta_xa::{Characteristics, LockOwner, XaCode, XaError, XaResult};
 
+use super::waits::SERVER;
 use super::{cause, literal};
 use crate::branch::Local;
 use crate::dialect::{
     BinaryLog, Cause, Facts, PooledTransaction, Pooler, Safeguard, Sql, Undone, last_row, number,
 };
 use crate::pooler::{EVIDENCE, is_direct};
-use crate::waits::fingerprint;
 use crate::{Failure, Options, Rows};
 
 /// A value to select, whose cast fails unless the branch's transaction is the open one.
@@ -51,7 +51,7 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
     let query = format!(
         "{OWN_ROLE};SELECT system_identifier, datid, pg_catalog.pg_is_in_recovery(), read_only, \
          pid, {STARTED_AT}, pg_catalog.pg_get_userbyid(usesysid), from_startup, application, \
-         default_keepalive \
+         default_keepalive, {SERVER} \
          FROM pg_catalog.pg_control_system(), \
          pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid()), \
          (SELECT {EVIDENCE}, pg_catalog.bool_or(name = 'default_transaction_read_only' \
@@ -70,10 +70,11 @@ pub(super) async fn open(sql: &mut dyn Sql, options: &Options) -> Result<Facts, 
         from_startup,
         application,
         default_keepalive,
+        server,
     ] = last_row(sql.run(&query).await?)?;
     let (pid, started_at) = (number::<u64>(pid)?, number::<i64>(started_at)?);
     let mut facts = Facts {
-        server: fingerprint([&cluster, &database, &replica]),
+        server: number(server)?,
         session_id: pid,
         identity: format!("postgres:{}:{}", number::<i64>(cluster)?, number::<u32>(database)?),
         replica: replica == "t",
@@ -203,17 +204,18 @@ pub(super) fn begin(facts: &Facts, serial: u64, declared: Characteristics) -> St
     format!(
         "BEGIN ISOLATION LEVEL READ COMMITTED;SELECT pg_catalog.pg_backend_pid(), \
          (extract(epoch FROM pg_catalog.transaction_timestamp()) * 1000000)::bigint, \
-         pg_catalog.current_setting('role');COMMIT;{begin};SET LOCAL jta.branch=on{watch}{query}"
+         pg_catalog.current_setting('role'), {SERVER};COMMIT;{begin};SET LOCAL jta.branch=on{watch}{query}"
     )
 }
 
 /// Reads the answer to [`begin`] behind a pooler.
 pub(super) fn pooled_transaction(rows: Rows) -> Result<PooledTransaction, Failure> {
-    let [pid, began_at, role] = last_row(rows)?;
+    let [pid, began_at, role, server] = last_row(rows)?;
     let (pid, began_at) = (number::<u64>(pid)?, number::<i64>(began_at)?);
     let handle =
         format!("pid = {pid} AND (extract(epoch FROM xact_start) * 1000000)::bigint = {began_at}");
-    Ok(PooledTransaction { handle, session_id: pid, role: literal(&role) })
+    let session = LockOwner::Session { server: number(server)?, number: pid };
+    Ok(PooledTransaction { handle, session, role: literal(&role) })
 }
 
 pub(super) async fn undo(sql: &mut dyn Sql, facts: &Facts, serial: u64) -> Result<Undone, Failure> {
