@@ -241,7 +241,7 @@ async fn the_loser_of_a_deadlock_writes_nothing_more_and_is_run_again() {
             }
             Ok(())
         };
-        bank.tm.scope(Attribute::Required).run_retrying_async(1, || work()).await.unwrap();
+        bank.tm.scope(Attribute::Required).run_retrying_async(1, work).await.unwrap();
     };
     tokio::join!(side(0), side(1));
     assert_eq!((tries.into_inner(), stored(&DATABASE, [&late])), (3, [false]));

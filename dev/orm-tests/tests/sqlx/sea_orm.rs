@@ -163,7 +163,7 @@ async fn transactions_and_nested_scopes_go_inside_each_other() {
         let transaction = add_inside(&db, &before).await?;
         let nested = bank.tm.scope(Attribute::Nested).run_async(async {
             add_inside(&db, &inner).await?.commit().await?;
-            anyhow::Ok(drop(add_inside(&db, &inner).await?))
+            anyhow::Ok(add(&db.begin().await?, &inner).await?)
         });
         fails(nested.await, "uplicate");
         add(&transaction, &after).await?;
