@@ -35,6 +35,9 @@ use crate::wire::headers;
 /// a status of 400 or above. A streaming body is polled inside the transaction too, and the
 /// transaction cannot commit until that body has ended well.
 ///
+/// Only this process remembers that a transaction has ended, and only for the last few thousand. A
+/// late copy of a first request may so run the handler again, in a transaction that never commits.
+///
 /// Two layers of one callee may lie around a handler, and the stricter then holds. A layer inside
 /// that of another callee refuses every request that the outer one has taken a token from.
 #[derive(Clone)]

@@ -70,11 +70,22 @@ pub(crate) fn answer_in(
         None if status == StatusCode::UNAUTHORIZED => {
             Err("the peer does not accept this caller's token (HTTP 401)".to_owned())
         }
-        None => Err(format!(
-            "the response (HTTP {}) has no header JTA-Answer: it came from a proxy, or from a \
-             route of the peer that takes no part in transactions",
-            status.as_u16()
-        )),
+        None => {
+            let other = match (asked, status) {
+                (Asked::Request, StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED) => {
+                    "the peer has no such route"
+                }
+                (Asked::Request, _) => {
+                    "from a route of the peer that takes no part in transactions"
+                }
+                _ if status.is_server_error() => "the peer has failed",
+                _ => "the peer's base URL is wrong, or it has no router at /jta under that URL",
+            };
+            Err(format!(
+                "the response (HTTP {}) has no header JTA-Answer: it came from a proxy, or {other}",
+                status.as_u16()
+            ))
+        }
     }
 }
 
@@ -114,6 +125,8 @@ impl Client {
         let result =
             first.filter(|_| !twice).unwrap_or_else(|| self.open(deadline).and_then(exchange));
         let result = result.map(|response| (response, twice));
+        #[cfg(feature = "tls")]
+        let result = result.map_err(tls::explain);
         result.map_err(|error| format!("no response from {}: {error}", self.base.text))
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+use rustls::{ClientConfig, ClientConnection, InvalidMessage, RootCertStore, StreamOwned};
 
 use super::socket::{Socket, Stream};
 
@@ -42,6 +42,16 @@ impl Tls {
     pub(super) fn wrap(&self, socket: Socket) -> io::Result<Box<dyn Stream>> {
         let tls = ClientConnection::new(self.config.clone(), self.host.clone());
         Ok(Box::new(StreamOwned::new(tls.map_err(io::Error::other)?, socket)))
+    }
+}
+
+/// Names the usual cause of bytes that are no TLS record.
+pub(super) fn explain(error: io::Error) -> io::Error {
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(rustls::Error::InvalidMessage(InvalidMessage::InvalidContentType)) => {
+            io::Error::new(error.kind(), "the server does not speak TLS on that port")
+        }
+        _ => error,
     }
 }
 

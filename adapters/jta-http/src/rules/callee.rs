@@ -238,6 +238,8 @@ impl Callee {
         match self.terminate(|connection| connection.commit(xid, false)) {
             Ok(()) => self.note_decided(xid, start, Ending::Committed),
             Err(error) if error.code() != XaCode::NOTA => return Err(error),
+            // A copy of this call has overtaken it.
+            Err(_) if self.has_committed(xid, start) => {}
             // The caller would take "unknown" for a branch that somebody else has ended.
             Err(_) if earlier == Some(Ending::Committing) => {
                 return Ok(Reply::error(XaCode::RM_FAIL, "an earlier commit may have finished it"));
@@ -248,6 +250,10 @@ impl Callee {
             }
         }
         Ok(Reply::Done)
+    }
+
+    fn has_committed(&self, xid: &Xid, start: Option<u64>) -> bool {
+        start.and_then(|start| self.0.table.lock().ended.get(xid, start)) == Some(Ending::Committed)
     }
 
     fn rollback(&self, xid: &Xid, start: Option<u64>) -> XaResult<Reply> {

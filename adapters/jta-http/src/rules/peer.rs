@@ -111,6 +111,11 @@ impl Peer {
         match self.ask(info, &Message::Commit { xid: xid.clone(), start })? {
             // Only an answer from the log shows that a branch is gone.
             Reply::Elsewhere => Err(recode(XaCode::RETRY, &unwanted(Reply::Elsewhere))),
+            Reply::Error(XaCode::NOTA, _) => Err(XaError::new(
+                XaCode::NOTA,
+                "the peer said that it has no such branch: an earlier commit has finished it, as \
+                 when a proxy sends one twice, or somebody has ended it by hand",
+            )),
             reply => done(reply),
         }
     }

@@ -101,9 +101,7 @@ fn a_branch_that_is_gone_at_the_first_commit_is_an_unknown_outcome_and_is_record
     let pair = Pair::new();
     pair.front.route(pair.billing.app(), |app, message| async move {
         if message.is("/jta/commit") {
-            let mut by_hand = message.clone();
-            *by_hand.0.uri_mut() = "/jta/rollback".parse().unwrap();
-            by_hand.to(&app).await;
+            message.at("/jta/rollback").to(&app).await;
         }
         message.to(&app).await
     });

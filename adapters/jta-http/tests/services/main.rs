@@ -3,6 +3,8 @@
 mod calls;
 mod credentials;
 mod handlers;
+mod replicas;
 mod requests;
 mod rig;
 mod shapes;
+mod shared_log;

@@ -4,7 +4,7 @@ use axum::response::IntoResponse;
 use http::StatusCode;
 use jta_tm::{TransactionManager, UserTransaction};
 
-use crate::rig::{Pair, RUNTIME, Service, answer, assert_rolled_back, send};
+use crate::rig::{Message, Pair, RUNTIME, Service, answer, assert_rolled_back, send};
 
 #[test]
 fn a_request_that_is_delivered_twice_works_once() {
@@ -68,7 +68,25 @@ fn a_service_without_the_router_is_never_sent_a_request() {
     let peer = pair.shop.peer("bare", &bare);
     let error = pair.shop.tm.run(|| send(&peer, "/ok/a")).unwrap_err();
     assert!(error.to_string().contains("\"bare\""), "{error}");
+    assert!(error.to_string().contains("no router at /jta"), "{error}");
     pair.stores_nothing();
+}
+
+#[test]
+fn a_request_to_a_route_that_the_peer_lacks_says_so() {
+    let pair = Pair::new();
+    assert_rolled_back(pair.commit_after(|| pair.send("/none").unwrap_err()), "no such route");
+    pair.stores_nothing();
+}
+
+#[cfg(feature = "tls")]
+#[test]
+fn https_to_a_plain_port_says_that_the_server_speaks_no_tls() {
+    use jta_xa::XaDataSource;
+    let url = Pair::new().front.url.replace("http:", "https:");
+    let source = jta_http::PeerSource::new(&url, crate::rig::TOKEN).unwrap();
+    let error = source.connect().map(drop).unwrap_err();
+    assert!(error.to_string().contains("does not speak TLS"), "{error}");
 }
 
 #[test]
@@ -101,6 +119,24 @@ fn a_request_that_comes_after_its_branch_has_ended_does_no_work() {
     }
     assert_eq!(pair.billing.seen.lock().len(), 1);
     pair.stores(&["a"]);
+}
+
+#[test]
+fn a_late_request_to_a_callee_that_has_forgotten_its_branch_works_and_never_commits() {
+    for forget in [Service::restart, Service::replica] {
+        let pair = Pair::with(Service::on_disk());
+        pair.commit_after(|| pair.send("/ok/a").unwrap()).unwrap();
+        let billing = forget(&pair.billing);
+        let deliver = |message: Message| RUNTIME.block_on(message.to(&billing.app()));
+        assert_eq!(deliver(pair.front.latest("/ok/a").at("/ok/late")).status(), StatusCode::OK);
+        assert_eq!(billing.tm.stats().open, 1);
+        // Late copies of the calls follow, with the same branch, start and count.
+        for call in ["/jta/prepare", "/jta/commit"] {
+            let response = deliver(pair.front.latest(call));
+            assert!(!answer(&response).starts_with("XA_OK"), "{response:?}");
+        }
+        billing.settles_on(&["a"]);
+    }
 }
 
 #[test]

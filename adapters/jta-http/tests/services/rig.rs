@@ -15,6 +15,7 @@ use http::{HeaderMap, Request, StatusCode};
 use jta_http::{Callee, Peer, PeerSource};
 use jta_pool::Pool;
 use jta_redb::RedbSource;
+use jta_tm::jta_log::Log;
 use jta_tm::{Error, ErrorKind, Manager, MemoryLog};
 use jta_xa::{BoxError, BoxFuture, Flags, XaDataSource, XaResource};
 use parking_lot::Mutex;
@@ -79,6 +80,11 @@ impl Service {
         let callee = Callee::new(&self.tm);
         callee.allow("shop", &[TOKEN]).unwrap();
         Self { callee, ..self.clone() }
+    }
+
+    /// Another process, with the same store.
+    pub(crate) fn with_log(&self, log: impl Log) -> Self {
+        Self::of(Manager::with_log(log).unwrap(), self.store.clone(), self.folder.clone())
     }
 
     fn of(tm: Manager, store: RedbSource, folder: Arc<TempDir>) -> Self {
@@ -166,6 +172,13 @@ pub(crate) struct Message(pub(crate) Request<Bytes>);
 impl Message {
     pub(crate) fn is(&self, path: &str) -> bool {
         self.0.uri().path() == path
+    }
+
+    /// The same headers, for another path.
+    pub(crate) fn at(&self, path: &str) -> Self {
+        let mut other = self.clone();
+        *other.0.uri_mut() = path.parse().unwrap();
+        other
     }
 
     pub(crate) async fn to(&self, app: &Router) -> Response {

@@ -8,7 +8,8 @@ use axum::extract::Path;
 use axum::routing::put;
 use http::Request;
 use jta_http::{Peer, PeerLayer, reqwest_client};
-use jta_tm::{Attribute, IsolationLevel};
+use jta_pool::Pool;
+use jta_tm::{Attribute, Error, ErrorKind, IsolationLevel};
 use tower::{Layer, ServiceExt};
 
 use crate::rig::{Front, Outcome, Pair, RUNTIME, Service, send};
@@ -118,6 +119,23 @@ fn a_nested_scope_refuses_a_peer_by_name_since_it_could_not_undo_its_work() {
             Outcome::Ok(())
         });
     }
+    pair.stores_nothing();
+}
+
+#[test]
+fn a_snapshot_scope_refuses_a_peer_by_name_and_sends_it_no_request() {
+    let pair = Pair::new();
+    let Service { tm, pool, .. } = &pair.shop;
+    let pooled = Pool::new(tm, "pooled", pair.peer.source().clone()).unwrap();
+    let scope = tm.scope(Attribute::Required);
+    let called = scope.snapshot(&[pool]).run(|| pair.send("/read/a").map(drop));
+    let named = scope.snapshot(&[pool, &pooled]).run(|| Outcome::Ok(()));
+    for (outcome, name) in [(called, "\"billing\""), (named, "\"pooled\"")] {
+        let error = outcome.unwrap_err();
+        assert_eq!(error.downcast_ref().map(Error::kind), Some(ErrorKind::NotSupported), "{error}");
+        assert!(error.to_string().contains(name), "{error}");
+    }
+    assert_eq!(pair.front.paths(), [""; 0]);
     pair.stores_nothing();
 }
 
