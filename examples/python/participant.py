@@ -109,16 +109,22 @@ class Handler(BaseHTTPRequestHandler):
             return self.answer("XA_OK")
         if name == "recover":
             return self.answer("XA_OK", str(len(xids := prepared())), "".join(f"{xid}\n" for xid in xids))
-        xid, start = self.header("JTA-Branch", XID), self.header("JTA-Start", default="")
+        if name not in ("prepare", "commit", "rollback", "forget"):
+            raise ValueError("there is no call of that name")
+        xid = self.header("JTA-Branch", XID)
+        start = self.header("JTA-Start", default=None if name == "prepare" else "")
         if name == "prepare":
             named = self.header("JTA-Import", "[!-~]+")
             vote = end(xid, start, named, int(self.header("JTA-Requests", "[0-9]{1,5}")))
             repeated = not vote and ended.get((xid, start)) == named and xid in prepared()
             return self.answer(vote or ("XA_OK" if repeated else "XAER_NOTA"))
-        if end(xid, start, "") if name == "rollback" else ended.get((xid, start)) == "committed":
+        if name == "forget":
+            return self.answer("XAER_NOTA")
+        if name == "commit" and ended.get((xid, start)) == "committed":
             return self.answer("XA_OK")
-        if name not in ("commit", "rollback"):
-            return self.answer("XAER_NOTA" if name == "forget" else "XAER_INVAL")
+        # The import may be a stray one, beside a branch that was prepared before a restart.
+        if name == "rollback" and end(xid, start, "") and xid not in prepared():
+            return self.answer("XA_OK")
         query(f"{name} PREPARED {gid(xid)}")
         with lock:
             note(xid, start, "committed" if start and name == "commit" else "")
@@ -168,7 +174,8 @@ class Handler(BaseHTTPRequestHandler):
             self.close_connection = True
             self.answer("XAER_INVAL", str(error), status=400)
         except psycopg.Error as error:
-            self.answer("XAER_NOTA" if isinstance(error, psycopg.errors.UndefinedObject) else "XAER_RMFAIL")
+            code = "XAER_NOTA" if isinstance(error, psycopg.errors.UndefinedObject) else "XAER_RMFAIL"
+            self.answer(code, status=200 if folder == "/jta" else 503)
 
     do_GET = do_PUT = do_POST = serve
 
