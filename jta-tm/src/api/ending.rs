@@ -13,18 +13,21 @@ use crate::transaction::{CompletionResult, Tx, is_worth_retrying};
 pub(crate) struct Failure<E> {
     pub(crate) error: E,
     pub(crate) transient: bool,
+    /// It was the victim of a deadlock.
+    pub(crate) victim: bool,
 }
 
 impl<E: From<Error>> From<Error> for Failure<E> {
     fn from(error: Error) -> Self {
-        Self { transient: is_worth_retrying(&error), error: error.into() }
+        let victim = error.cause() == Some(Cause::Deadlock);
+        Self { transient: is_worth_retrying(&error), victim, error: error.into() }
     }
 }
 
 impl<E> Failure<E> {
     /// The work's own error, in a transaction that is not ours to run again.
     pub(crate) fn last(error: E) -> Self {
-        Self { error, transient: false }
+        Self { error, transient: false, victim: false }
     }
 }
 
@@ -46,7 +49,7 @@ pub(crate) fn conclude<T, E: From<Error>>(
             let transient = own.is_some_and(is_worth_retrying);
             // A heuristic outcome matters more than the error that led to the rollback.
             ended.map_or(Ok(()), CompletionResult::into_rollback)?;
-            Err(Failure { error, transient })
+            Err(Failure { error, transient, victim: false })
         }
     }
 }

@@ -126,6 +126,8 @@ pub struct Scope<'a> {
     pub(super) declared: Declared<'a>,
     /// When the first try began, if this is a later one.
     pub(super) first_try: Option<Instant>,
+    /// The last try was the victim of a deadlock.
+    pub(super) was_victim: bool,
 }
 
 /// Where the work runs.
@@ -187,6 +189,7 @@ impl Manager {
             timeout: Duration::ZERO,
             declared: Declared::default(),
             first_try: None,
+            was_victim: false,
         }
     }
 }
@@ -278,6 +281,7 @@ impl Scope<'_> {
     /// after a deadlock with the caller's own locks, which the next try would meet again.
     ///
     /// Each try counts as old as the first when the manager chooses the victim of a deadlock.
+    /// Such victims do not try again at once, but take turns, so that they make no new deadlock.
     ///
     /// # Errors
     /// Those of the last try.
@@ -287,12 +291,18 @@ impl Scope<'_> {
         mut work: impl FnMut() -> Result<T, E>,
     ) -> Result<T, E> {
         let began = now();
+        let coordinator = self.manager.coordinator();
         loop {
+            let queues =
+                self.was_victim && coordinator.context().with(|frame| frame.holds_nothing());
+            let _turn = queues.then(|| block_on(Box::pin(coordinator.wait_to_retry(began))));
             match self.attempt(&mut work, drop) {
-                Err(failure) if failure.transient && retries > 0 => retries -= 1,
+                Err(failure) if failure.transient && retries > 0 => {
+                    self.was_victim = failure.victim
+                }
                 result => return result.map_err(|failure| failure.error),
             }
-            self.first_try = Some(began);
+            (self.first_try, retries) = (Some(began), retries - 1);
         }
     }
 

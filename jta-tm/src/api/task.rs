@@ -282,12 +282,18 @@ impl Scope<'_> {
     ) -> impl Future<Output = Option<Result<T, E>>> {
         let work = Box::pin(work);
         async move {
-            let began = now();
+            let (manager, began) = (self.manager, self.first_try.unwrap_or_else(now));
+            let _turn = match self.was_victim && manager.task_frame().holds_nothing() {
+                true => Some(Box::pin(manager.coordinator().wait_to_retry(began)).await),
+                false => None,
+            };
             match self.attempt_async(work, drop).await {
-                Err(failure) if failure.transient && *retries > 0 => *retries -= 1,
+                Err(failure) if failure.transient && *retries > 0 => {
+                    self.was_victim = failure.victim
+                }
                 result => return Some(result.map_err(|failure| failure.error)),
             }
-            self.first_try.get_or_insert(began);
+            (self.first_try, *retries) = (Some(began), *retries - 1);
             None
         }
     }

@@ -82,6 +82,11 @@ impl Default for Frame {
 }
 
 impl Frame {
+    /// Whether its work can wait without keeping the locks of any transaction.
+    pub(crate) fn holds_nothing(&self) -> bool {
+        self.transaction.is_none() && self.set_aside.is_empty()
+    }
+
     pub(super) const fn new(nested: bool) -> Self {
         Self {
             transaction: None,

@@ -46,6 +46,7 @@ impl Coordinator {
             transactions,
             imports: Imports::new(),
             waits: Waits::new(),
+            retries: Default::default(),
             last_vote: Watch::default(),
             holds: Arc::new(Holds::new(io.clone())),
         });

@@ -37,6 +37,7 @@ mod lifecycle;
 mod nesting;
 mod ownership;
 mod result;
+mod retries;
 mod savepoints;
 mod shared_vote;
 mod snapshot;

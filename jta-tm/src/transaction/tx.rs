@@ -16,6 +16,7 @@ use super::holds::Holds;
 use super::imports::Imports;
 use super::nesting::Nesting;
 use super::result::CompletionResult;
+use super::retries::Retries;
 use super::synchronizations::{Kind, Synchronizations};
 use super::table::{HasSerial, TransactionTable, own_shard};
 use crate::io::{Caller, Dispatcher, Io, Waiters, Watch};
@@ -130,6 +131,7 @@ pub(crate) struct Coordinator {
     pub(crate) transactions: Arc<TransactionTable<Tx>>,
     pub(crate) imports: Imports<Tx>,
     pub(super) waits: Waits,
+    pub(super) retries: Retries,
     /// When a subordinate last voted on a shared log. It is set while any is in doubt.
     pub(super) last_vote: Watch<Option<Instant>>,
     pub(super) holds: Arc<Holds>,
