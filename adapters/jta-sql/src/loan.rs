@@ -159,10 +159,14 @@ impl<W: Wire> Loan<W> {
     ///
     /// # Errors
     /// If the caller is not in the transaction in which the loan was made, and a statement would
-    /// still succeed. One in a branch that is over fails by itself, or is rolled back.
+    /// still succeed. One on a session that was ended fails by itself, or is rolled back.
     pub fn check_caller(&self) -> XaResult<()> {
         let binding = &self.client.0;
-        let is_over = |serial| own_branch(&mut binding.connection.table(), serial).is_err();
+        // A branch that is suspended, or can only roll back, still takes statements.
+        let is_over = |serial| {
+            let mut table = binding.connection.table();
+            table.numbered(serial).is_none_or(|branch| branch.session.stop.reason().is_some())
+        };
         match binding.gate.check() {
             Err(error) if error.code().is_rollback() || binding.branch.is_some_and(is_over) => {
                 Ok(())

@@ -46,6 +46,26 @@ async fn session(db: &DatabaseConnection) -> i64 {
 }
 
 #[tokio::test]
+async fn the_raw_connection_of_a_branch_that_must_roll_back_does_no_work_for_another_transaction() {
+    let (bank, [outer, inner]) = (bank().await, fresh());
+    let db = DatabaseConnection::from(bank.ours.clone());
+    let result = bank.commit(&outer, async {
+        let transaction = db.begin().await?;
+        let mut raw = bank.ours.get().await?.into_raw().await?;
+        // Another client has used the session inside it, so this leaves the branch only to roll back.
+        drop(transaction);
+        let in_another = bank.tm.scope(Attribute::RequiresNew).run_async(async {
+            let connection = sqlx::Acquire::acquire(&mut raw).await?;
+            anyhow::Ok(crate::bank::run(connection, &crate::bank::insert(&inner)).await?)
+        });
+        fails(in_another.await, "borrow again");
+        Ok(())
+    });
+    assert_eq!(of_manager(result.await).kind(), ErrorKind::Rollback);
+    assert_eq!([stored(&DATABASE, [&inner]), stored(&OTHER, [&outer])], [[false]; 2]);
+}
+
+#[tokio::test]
 async fn a_transaction_is_a_savepoint_inside_a_global_one_and_plain_outside() {
     let (bank, db) = connected().await;
     let first_session = session(&db).await;
