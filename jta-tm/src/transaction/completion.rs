@@ -217,7 +217,7 @@ impl<'a> Completion<'a> {
         }
         inner.state = TxState::BeforeCompletion(Kind::Ordinary);
         if self.machine.intent() == Intent::Rollback {
-            self.mark(&mut inner, "that was asked for");
+            self.mark(&mut inner, "a rollback was asked for");
         }
         Some(self.next_callback(&mut inner))
     }
