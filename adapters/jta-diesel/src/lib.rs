@@ -94,9 +94,9 @@
 //! | inside one | a savepoint | its work, and the global transaction goes on |
 //!
 //! Inside a global transaction, a `BEGIN`, `COMMIT` or `ROLLBACK` that you send as text is refused.
-//! The global transaction can only roll back in two cases:
+//! In two cases a `transaction` call rolls the whole global transaction back:
 //!
-//! - A `transaction` call was cancelled, panicked, or is still open at the commit.
+//! - It was cancelled, panicked, or is still open at the commit.
 //! - It failed after another client of the same pool had run a statement inside it. The clients
 //!   share a session, so the savepoint would undo that work too. Pass the connection down instead.
 //!

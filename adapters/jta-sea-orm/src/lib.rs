@@ -12,10 +12,10 @@
 //! use sea_orm::{Database, DatabaseConnection, DbErr};
 //! # async fn add_order(_: &DatabaseConnection, _: i64) -> Result<(), DbErr> { Ok(()) }
 //! # async fn charge(_: &DatabaseConnection, _: i64) -> Result<(), DbErr> { Ok(()) }
-//! # async fn run() -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+//! # async fn run(shop_url: &str, billing_url: &str) -> Result<(), DbErr> {
 //!
-//! let shop = Database::connect("postgres://app@localhost/shop").await?;
-//! let billing = Database::connect("mysql://app@localhost/billing").await?;
+//! let shop = Database::connect(shop_url).await?;
+//! let billing = Database::connect(billing_url).await?;
 //!
 //! add_order(&shop, 7).await?;
 //! charge(&billing, 7).await?;
@@ -24,24 +24,38 @@
 //!
 //! After, both happen or neither does, whatever crashes:
 //!
-//! ```no_run
+//! ```
+//! # #[cfg(not(all(feature = "postgres", feature = "mysql")))] fn main() {}
 //! # #[cfg(all(feature = "postgres", feature = "mysql"))]
-//! # async fn run() -> Result<(), jta_tm::BoxError> {
+//! # #[tokio::main] async fn main() -> Result<(), jta_tm::BoxError> {
 //! use jta_sea_orm::{Database, DatabaseConnection};
-//! use sea_orm::DbErr;
-//! # async fn add_order(_: &DatabaseConnection, _: i64) -> Result<(), DbErr> { Ok(()) }
-//! # async fn charge(_: &DatabaseConnection, _: i64) -> Result<(), DbErr> { Ok(()) }
+//! # use sea_orm::{ConnectionTrait, DbErr};
+//! # async fn add_order(db: &DatabaseConnection, id: i64) -> Result<(), DbErr> {
+//! #     db.execute_unprepared(&format!("INSERT INTO orders VALUES ({id})")).await.map(drop)
+//! # }
+//! # async fn charge(db: &DatabaseConnection, _: i64) -> Result<(), DbErr> {
+//! #     db.execute_unprepared("UPDATE account SET balance = balance - 30").await.map(drop)
+//! # }
+//! # let (postgres, mariadb) = (jta_servers::Postgres::start(), jta_servers::MariaDb::start());
+//! # postgres.sql("CREATE TABLE orders (id bigint PRIMARY KEY)");
+//! # mariadb.sql("CREATE TABLE account (balance bigint CHECK (balance >= 0))");
+//! # mariadb.sql("INSERT INTO account VALUES (50)");
+//! # let (shop_url, billing_url, folder) = (postgres.url(), mariadb.url(), tempfile::tempdir()?);
+//! # let log_folder = folder.path().join("txlog");
 //!
-//! let tm = jta_tm::Manager::open("txlog")?;
-//! let shop = Database::connect(&tm, "shop", "postgres://app@localhost/shop").await?;
-//! let billing = Database::connect(&tm, "billing", "mysql://app@localhost/billing").await?;
+//! let tm = jta_tm::Manager::open(log_folder)?;
+//! let shop = Database::connect(&tm, "shop", shop_url).await?;
+//! let billing = Database::connect(&tm, "billing", billing_url).await?;
 //!
-//! tm.run_async(async {
-//!     add_order(&shop, 7).await?;
-//!     charge(&billing, 7).await?;
-//!     Ok::<(), jta_tm::BoxError>(())
-//! })
-//! .await?;
+//! let place = async |id| -> Result<(), jta_tm::BoxError> {
+//!     add_order(&shop, id).await?;
+//!     Ok(charge(&billing, id).await?)
+//! };
+//! tm.run_async(place(7)).await?;
+//!
+//! // The account cannot pay for a second order, so that one is not recorded either.
+//! assert!(tm.run_async(place(8)).await.is_err());
+//! # assert_eq!(postgres.sql("SELECT sum(id) FROM orders").trim(), "7");
 //! # Ok(()) }
 //! ```
 //!

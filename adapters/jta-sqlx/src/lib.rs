@@ -8,16 +8,19 @@
 //! Hand a source to an async pool, and pass `&mut client` to your queries. `jta-tm` and `jta-pool`
 //! need their feature `tokio` for that, and this crate its feature `postgres` or `mysql`.
 //!
-//! ```no_run
+//! ```
+//! # #[cfg(not(feature = "postgres"))] fn main() {}
 //! # #[cfg(feature = "postgres")]
-//! # async fn run() -> Result<(), jta_tm::BoxError> {
+//! # #[tokio::main] async fn main() -> Result<(), jta_tm::BoxError> {
 //! use jta_pool::AsyncPool;
 //! use jta_sqlx::AsyncPgSource;
 //! use jta_tm::{BoxError, Manager};
 //!
-//! let tm = Manager::open("txlog")?;
-//! let source = AsyncPgSource::new("postgres://app@localhost/shop")?;
-//! let orders = AsyncPool::new(&tm, "orders", source).await?;
+//! # let (postgres, folder) = (jta_servers::Postgres::start(), tempfile::tempdir()?);
+//! # postgres.sql("CREATE TABLE orders (id int)");
+//! # let (shop_url, log_folder) = (postgres.url(), folder.path().join("txlog"));
+//! let tm = Manager::open(log_folder)?;
+//! let orders = AsyncPool::new(&tm, "orders", AsyncPgSource::new(shop_url)?).await?;
 //!
 //! tm.run_async(async {
 //!     let mut client = orders.get().await?;
@@ -26,6 +29,7 @@
 //!     Ok::<(), BoxError>(())
 //! })
 //! .await?;
+//! # assert_eq!(postgres.sql("SELECT id FROM orders").trim(), "1");
 //! # Ok(()) }
 //! ```
 //!
@@ -95,8 +99,9 @@
 //! - **Get it inside the transaction.** It belongs to the one in which it was lent, or to none. Under
 //!   any other, `acquire` and `begin` on it fail, and `&mut *raw` panics. Nothing checks a `&mut`
 //!   reference or a `Transaction` that was taken from it earlier.
-//! - It works inside a savepoint of the adapter's, which ends when something else uses the connection.
-//!   Your own savepoints must end before that. `SET TRANSACTION` comes too late there.
+//! - It works inside a savepoint of the adapter's, which ends when something else uses the connection,
+//!   and on PostgreSQL at each `begin` on it. A `SAVEPOINT` that you send as text must end before
+//!   that. `SET TRANSACTION` comes too late there.
 //! - A branch that has lent it is always prepared, even if it has only read.
 //! - Behind a pooler such as PgBouncer it is refused.
 //!
