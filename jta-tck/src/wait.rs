@@ -17,7 +17,10 @@ pub(crate) fn until(patience: Duration, mut condition: impl FnMut() -> bool) -> 
             return false;
         }
         thread::sleep(pause);
-        pause = (pause * 2).min(Duration::from_millis(20));
+        // A poll may leave a read waiting on the server, so a long wait must not make thousands.
+        let longest =
+            (began.elapsed() / 8).clamp(Duration::from_millis(20), Duration::from_secs(1));
+        pause = (pause * 2).min(longest);
     }
     true
 }
