@@ -5,6 +5,7 @@
 //! doubt here, one task reads their records.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -142,8 +143,8 @@ impl Coordinator {
         let (mut readings, mut still_decided) = (BTreeMap::new(), BTreeMap::new());
         for transaction in waiting {
             let serial = transaction.serial;
-            if !readings.contains_key(&serial.incarnation) {
-                readings.insert(serial.incarnation, self.records_of(serial.incarnation).await);
+            if let Entry::Vacant(reading) = readings.entry(serial.incarnation) {
+                reading.insert(self.records_of(serial.incarnation).await);
             }
             let Some(Some(records)) = readings.get_mut(&serial.incarnation) else { continue };
             let stored = records.remove(&serial);

@@ -20,9 +20,10 @@ macro_rules! blocking {
             };
         }
         macro_rules! case {
-            ($body:block) => {
-                (|| -> $crate::schema::Outcome { $body })().unwrap()
-            };
+            ($body:block) => {{
+                let case: Box<dyn FnOnce() -> $crate::schema::Outcome> = Box::new(|| $body);
+                case().unwrap()
+            }};
         }
         macro_rules! global {
             ($scope:expr, $body:block) => {

@@ -211,7 +211,7 @@ fn a_retry_keeps_its_age(retry: impl Fn(&Manager, &mut dyn FnMut() -> Outcome) -
             tries += 1;
             b.lock(tries)?;
             match tries {
-                1 => drop((retrier_holds.wait(), first_round.wait())),
+                1 => _ = (retrier_holds.wait(), first_round.wait()),
                 _ => drop(second_round.wait()),
             }
             a.lock(tries)
@@ -391,8 +391,8 @@ async fn tasks_that_lock_in_opposite_orders_both_commit_with_one_retry() {
     let lock = async |in_a| -> Outcome {
         let query = sqlx::raw_sql(AssertSqlSafe(store::lock(1)));
         match in_a {
-            true => drop(query.execute(&mut a.get().await?).await?),
-            false => drop(query.execute(&mut b.get().await?).await?),
+            true => _ = query.execute(&mut a.get().await?).await?,
+            false => _ = query.execute(&mut b.get().await?).await?,
         }
         Ok(())
     };
@@ -418,7 +418,8 @@ async fn work_that_outlives_its_not_supported_scope_no_longer_holds_the_transact
     let source = jta_sqlx::AsyncPgSource::new(store.database().url()).unwrap();
     let pool = AsyncPool::new(&tm, "a", source).await.unwrap();
     let run = async |pool: AsyncPool<jta_sqlx::AsyncPgSource>, sql: String| -> Outcome {
-        Ok(drop(sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut pool.get().await?).await?))
+        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut pool.get().await?).await?;
+        Ok(())
     };
     let mut background = None;
     let work = tm.run_async(async {

@@ -13,7 +13,7 @@ use crate::sim::world::{count, note, strikes};
 
 #[derive(Debug, Clone)]
 enum Swap {
-    Vote(Record),
+    Vote(Box<Record>),
     Replace(Box<[Record; 2]>),
 }
 
@@ -27,7 +27,7 @@ impl Database {
                 if self.records.values().any(same) {
                     return Ok(false);
                 }
-                self.apply(process, Change::Force(vec![vote])).map(|()| true)
+                self.apply(process, Change::Force(vec![*vote])).map(|()| true)
             }
             Swap::Replace(records) => {
                 let [old, new] = *records;
@@ -86,7 +86,7 @@ impl SharedLog {
 
 impl SubordinateRecords for SharedLog {
     fn force_vote(&self, record: &Record) -> Result<bool, WriteError> {
-        self.swap(Swap::Vote(record.clone()))
+        self.swap(Swap::Vote(Box::new(record.clone())))
     }
 
     fn replace(&self, old: &Record, new: &Record) -> Result<bool, WriteError> {

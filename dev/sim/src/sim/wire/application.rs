@@ -2,6 +2,7 @@
 //! failed, or not wait for one, and the protocol must then refuse the commit.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -131,12 +132,12 @@ fn work(instance: &Instance, job: &Job, timeout: Option<Duration>) -> Result<(),
     let mut connections = BTreeMap::new();
     for call in &job.calls {
         let peer = call.service;
-        if !connections.contains_key(&peer) {
+        if let Entry::Vacant(place) = connections.entry(peer) {
             let caller = &instance.callers[&peer];
             let connection = caller.connect_if_known().map_or_else(|| caller.connect(), Ok)?;
             let connection = Arc::new(connection);
             transaction.enlist_resource(NAMES[peer], connection.clone())?;
-            connections.insert(peer, connection);
+            place.insert(connection);
         }
         let pending = connections[&peer].request(timeout)?;
         let line = Line { process, log: instance.log, from: job.service, to: peer };

@@ -216,7 +216,10 @@ impl XaResource for Connection {
 
     fn forget(&self, xid: &Xid) -> XaResult<()> {
         self.call(("forget", xid, 3), |store, _| match store.branches.get(xid) {
-            Some(Branch { state: State::Heuristic(_), .. }) => Ok(drop(store.branches.remove(xid))),
+            Some(Branch { state: State::Heuristic(_), .. }) => {
+                store.branches.remove(xid);
+                Ok(())
+            }
             Some(_) => Err(XaCode::PROTO),
             None => Err(XaCode::NOTA),
         })
