@@ -39,7 +39,7 @@
 //!
 //! Locks are granted in the order of asking. A request that would close a cycle of waits fails with
 //! `XA_RBDEADLOCK`, and its transaction can only roll back. Other waits have no limit of their own:
-//! the transaction's timeout ends them, which also breaks a deadlock that spans several resources.
+//! the transaction's timeout ends them. The manager ends a deadlock that spans several resources.
 //!
 //! # Limits
 //!
