@@ -295,7 +295,8 @@ impl Scope<'_> {
         loop {
             let queues =
                 self.was_victim && coordinator.context().with(|frame| frame.holds_nothing());
-            let _turn = queues.then(|| block_on(Box::pin(coordinator.wait_to_retry(began))));
+            let _turn = queues
+                .then(|| block_on(Box::pin(coordinator.retries.wait(&coordinator.io, began))));
             match self.attempt(&mut work, drop) {
                 Err(failure) if failure.transient && retries > 0 => {
                     self.was_victim = failure.victim

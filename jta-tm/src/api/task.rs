@@ -284,7 +284,10 @@ impl Scope<'_> {
         async move {
             let (manager, began) = (self.manager, self.first_try.unwrap_or_else(now));
             let _turn = match self.was_victim && manager.task_frame().holds_nothing() {
-                true => Some(Box::pin(manager.coordinator().wait_to_retry(began)).await),
+                true => Some(
+                    Box::pin(manager.coordinator().retries.wait(&manager.coordinator().io, began))
+                        .await,
+                ),
                 false => None,
             };
             match self.attempt_async(work, drop).await {

@@ -7,8 +7,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::tx::Coordinator;
-use crate::io::{Watch, before, from_now, later, unless};
+use crate::io::{Io, Watch, before, from_now, later, unless};
 use crate::platform::now;
 
 /// How long one try keeps the others waiting. It may be slow for reasons of its own.
@@ -18,7 +17,7 @@ const LONGEST_TURN: Duration = Duration::from_secs(1);
 type Place = (Instant, u64);
 
 #[derive(Default)]
-pub(super) struct Retries(Watch<Queue>);
+pub(crate) struct Retries(Watch<Queue>);
 
 #[derive(Default)]
 struct Queue {
@@ -52,21 +51,21 @@ impl Drop for Turn<'_> {
     }
 }
 
-impl Coordinator {
+impl Retries {
     /// Waits for a victim's turn, but no longer than the default timeout.
-    pub(crate) async fn wait_to_retry(&self, first_try: Instant) -> Turn<'_> {
-        let (Retries(queue), limit) = (&self.retries, from_now(self.io.config.default_timeout));
+    pub(crate) async fn wait(&self, io: &Io, first_try: Instant) -> Turn<'_> {
+        let (queue, limit) = (&self.0, from_now(io.config.default_timeout));
         let place = queue.update(|queue| {
             queue.arrivals += 1;
             queue.waiting.insert((first_try, queue.arrivals));
             (first_try, queue.arrivals)
         });
-        let turn = Turn(&self.retries, place);
+        let turn = Turn(self, place);
         let is_due = |queue: &Queue| !queue.waiting.contains(&place);
         while let Some(end) = queue.update(|queue| queue.advance(now()).filter(|_| !is_due(queue)))
         {
-            let wait = before(&self.io.platform, end.min(limit), queue.until(is_due));
-            if unless(self.io.stopped(), wait).await.is_none() || now() >= limit {
+            let wait = before(&io.platform, end.min(limit), queue.until(is_due));
+            if unless(io.stopped(), wait).await.is_none() || now() >= limit {
                 break;
             }
         }
@@ -80,7 +79,7 @@ mod tests {
 
     #[test]
     fn the_oldest_goes_first_and_a_slow_try_keeps_the_next_for_one_turn() {
-        let start = now();
+        let start = Instant::now();
         let (old, young) = ((start, 2), (start + LONGEST_TURN, 1));
         let mut queue = Queue { waiting: [young, old].into(), ..Queue::default() };
         let end = start + LONGEST_TURN;

@@ -131,7 +131,7 @@ pub(crate) struct Coordinator {
     pub(crate) transactions: Arc<TransactionTable<Tx>>,
     pub(crate) imports: Imports<Tx>,
     pub(super) waits: Waits,
-    pub(super) retries: Retries,
+    pub(crate) retries: Retries,
     /// When a subordinate last voted on a shared log. It is set while any is in doubt.
     pub(super) last_vote: Watch<Option<Instant>>,
     pub(super) holds: Arc<Holds>,
