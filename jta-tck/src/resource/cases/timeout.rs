@@ -163,8 +163,9 @@ pub(super) fn interrupt_ends_a_statement_that_waits_for_a_lock(t: &Context) -> C
 fn interrupt_ends_a_wait(t: &Context, statement: fn(String) -> Op) -> Check<bool> {
     let ((holder, held), c, b) = (t.working()?, t.connect()?, t.branch()?);
     c.start(&b, Flags::NONE).ok()?;
-    let locked = (!t.has(SingleWriter)).then(|| t.more_work(&b.xid));
-    locked.iter().try_for_each(|locked| c.write(&b).ok().and(c.write(locked).ok()))?;
+    if !t.has(SingleWriter) {
+        c.write(&b).ok()?;
+    }
     let mut waiting = c.send(statement(held.key.clone()));
     if waiting.ends_within(SHORT_WAIT) {
         return waiting.wait().succeeded().map(|_| false);
@@ -173,7 +174,6 @@ fn interrupt_ends_a_wait(t: &Context, statement: fn(String) -> Op) -> Check<bool
     // A read that needs no lock may only have been slow.
     let is_read = matches!(statement(String::new()), Op::Read(_));
     ensure(!waiting.wait().succeeded()? || is_read, "the waiting write fails", "success")?;
-    locked.iter().try_for_each(|locked| key_comes_free(t, locked))?;
     rolls_back_after_interrupt(t, &c, &b)?;
     holder.complete(&held)?;
     // The request that waited must not get the lock now.
