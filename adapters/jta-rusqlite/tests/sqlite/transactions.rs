@@ -62,7 +62,7 @@ fn a_nested_scope_undoes_only_its_own_work() {
         fails(nested.run(|| shop.order(1).and(shop.sql("INSERT INTO nowhere"))), "incomplete");
         nested.run(|| shop.order(2))?;
         fails(nested.run(|| shop.order(3).and(shop.order(2))), "UNIQUE");
-        fails(shop.orders.get()?.with(|_| nested.run(|| shop.order(5))), "inside a statement");
+        fails(shop.orders.get()?.with(|_| nested.run(|| shop.order(5))), "inside `with`");
         shop.order(4)
     });
     result.unwrap();

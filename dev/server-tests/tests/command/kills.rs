@@ -203,7 +203,7 @@ fn a_kill_at_each_step_of_a_tree_of_two_managers_leaves_one_outcome() {
         let [head, sub] = ["log", "sub"].map(|log| Manager::open(dir.path(log)).unwrap());
         sub.register("b", Arc::new(MySqlSource::new(&b).unwrap())).unwrap();
         head.register("a", Arc::new(PgSource::new(&a).unwrap())).unwrap();
-        head.register("sub", Arc::new(sub.subordinate())).unwrap();
+        head.register("sub", Arc::new(sub.subordinate_for("head office").unwrap())).unwrap();
         for manager in [&head, &sub] {
             let left = manager.recover(PATIENCE);
             assert!(left.is_clean(), "{left:?}");

@@ -63,6 +63,8 @@ fn ten_thousand_snapshots_beside_sixteen_writers_on_two_instances_are_whole() {
 #[test]
 fn the_default_drill_takes_readers_and_fails_on_amounts_that_do_not_sum_to_zero() {
     let dir = WorkDir::new();
+    let sqlite = jta_rusqlite::rusqlite::Connection::open(dir.path("a.db")).unwrap();
+    sqlite.execute_batch("PRAGMA journal_mode = WAL").unwrap();
     for more in ["", "--resource a=sqlite:a.db --resource b=redb:b.redb --last-resource a"] {
         let line = format!("drill --readers 2 --seconds 1 --kills 2 {more}");
         dir.jta(line.trim()).exits(0).says(" snapshots, 0 torn");

@@ -24,6 +24,9 @@ impl Account {
             LazyLock::new(|| Postgres::shared().sql("CREATE ROLE with_password"));
         let (rig, name) = (Rig::new(driver), fresh());
         let database = rig.database.name();
+        // PostgreSQL fails one of two grants on a table that come at once.
+        static GRANTING: Mutex<()> = Mutex::new(());
+        let _granting = GRANTING.lock();
         rig.database.sql(&match driver.is_postgres() {
             true => format!(
                 "{}CREATE ROLE {name} LOGIN IN ROLE with_password; GRANT ALL ON item TO {name}",
