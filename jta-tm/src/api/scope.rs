@@ -255,7 +255,7 @@ impl Scope<'_> {
     /// under `Never`, `TransactionRolledBack` if the transaction to join can only roll back,
     /// those of [nested scopes](Self#nested-scopes), and those of
     /// [`begin`](crate::UserTransaction::begin) and [`commit`](crate::Transaction::commit).
-    /// If its transaction was the victim of a [deadlock](Cause::Deadlock), that error takes the place
+    /// If its transaction was the victim of a [deadlock](jta_api::Cause::Deadlock), that error takes the place
     /// of the work's own.
     pub fn run<T, E: From<Error>>(self, work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         self.attempt(work, drop).map_err(|failure| failure.error)

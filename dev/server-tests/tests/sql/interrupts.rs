@@ -78,7 +78,9 @@ fn an_interrupt_during_prepare_fails_it_and_leaves_the_rollback_to_recovery(driv
 
 #[test]
 fn an_interrupt_ends_a_postgres_session_that_switched_its_role() {
-    let ((mut rig, proxy), role) = (Rig::new(Driver::Postgres).proxied(Setup::default()), fresh());
+    // A table of its own, because PostgreSQL fails one of two grants that come at once.
+    let rig = Rig::on(Driver::Postgres, &with_table(jta_servers::Postgres::shared().database()));
+    let ((mut rig, proxy), role) = (rig.proxied(Setup::default()), fresh());
     rig.sql(&format!("CREATE ROLE {role}; GRANT ALL ON item TO {role}"));
     let url = format!("{}?options=-c%20role={role}", rig.database.url_through(&proxy));
     rig.source = rig.driver.source(&url);
