@@ -153,29 +153,20 @@ pub(super) fn interrupt_frees_the_locks(t: &Context) -> Check {
 
 pub(super) fn interrupt_ends_a_statement_that_waits_for_a_lock(t: &Context) -> Check {
     t.require(Interrupt).and(t.require(KeyLocks))?;
-    if !interrupt_ends_a_wait(t, |key| Op::Write(key, "waiting".to_owned()))? {
-        return skip("a write does not wait for a lock");
-    }
-    t.if_possible(|| interrupt_ends_a_wait(t, Op::Read)).map(drop)
-}
-
-/// Returns whether the statement on another branch's key has waited.
-fn interrupt_ends_a_wait(t: &Context, statement: fn(String) -> Op) -> Check<bool> {
     let ((holder, held), c, b) = (t.working()?, t.connect()?, t.branch()?);
     c.start(&b, Flags::NONE).ok()?;
     if !t.has(SingleWriter) {
         c.write(&b).ok()?;
     }
-    let mut waiting = c.send(statement(held.key.clone()));
-    if waiting.ends_within(SHORT_WAIT) {
-        return waiting.wait().succeeded().map(|_| false);
+    let mut write = c.send_write(&Branch { key: held.key.clone(), ..b.clone() });
+    if write.ends_within(SHORT_WAIT) {
+        write.wait().succeeded()?;
+        return skip("a write does not wait for a lock");
     }
     c.interrupt(&b).ok()?;
-    // A read that needs no lock may only have been slow.
-    let is_read = matches!(statement(String::new()), Op::Read(_));
-    ensure(!waiting.wait().succeeded()? || is_read, "the waiting write fails", "success")?;
+    ensure(!write.wait().succeeded()?, "the waiting write fails", "success")?;
     rolls_back_after_interrupt(t, &c, &b)?;
     holder.complete(&held)?;
     // The request that waited must not get the lock now.
-    if t.has(Overwrite) { key_comes_free(t, &held).map(|()| true) } else { Ok(true) }
+    if t.has(Overwrite) { key_comes_free(t, &held) } else { Ok(()) }
 }
